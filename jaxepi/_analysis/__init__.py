@@ -1,0 +1,1 @@
+"""Analyses of one model: simulation, thresholds and long-term dynamics."""

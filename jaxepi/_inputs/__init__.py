@@ -1,0 +1,1 @@
+"""Ways in: the catalogue, model files and data tables."""

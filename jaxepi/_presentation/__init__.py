@@ -1,0 +1,1 @@
+"""Presentation: the command line, plots and the report. No numerics."""

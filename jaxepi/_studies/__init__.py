@@ -1,0 +1,1 @@
+"""Studies built on the analyses: fitting, control, sensitivity and sweeps."""
