@@ -33,4 +33,5 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     nearest = nearest or difflib.get_close_matches(name, choices[:5000], n=1)
     if nearest:
         return f"Unknown {kind} {name!r}. Did you mean {nearest[0]!r}?"
-    return f"Unknown {kind} {name!r}. Known: {shorten(', '.join(choices), 200) or 'none'}."
+    listed = ", ".join(choice if choice.isprintable() else repr(choice) for choice in choices[:200])
+    return f"Unknown {kind} {name!r}. Known: {shorten(listed, 200) or 'none'}."

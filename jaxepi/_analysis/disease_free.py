@@ -1,0 +1,182 @@
+"""The disease-free state: where the population goes once the infected are returned to where they came from."""
+
+from collections import OrderedDict, deque
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._model.dynamics import Dynamics
+from .._model.forcings import period_of
+from .._model.model import Model
+from .._numerics.autodiff import by_forward_jacobian, known_value
+from .._numerics.mesh import cut, even_cuts
+from .._numerics.precision import by_precision, epsilon
+from .._numerics.settling import Rest, follow, settle
+from .._numerics.status import Status, deliver
+from .orbit import InfectionFree, Uninfected, orbit_tolerance
+from .periods import claimed_period_holds, scattered
+
+_SUPPLY = "or give the state yourself in `disease_free`."
+
+
+def disease_free(model: Model, *, throw: bool = True) -> dict[str, Float[Array, "*shape"]]:
+    """The disease-free equilibrium by compartment, or the disease-free orbit at t = 0, before any pulse then."""
+    state, status = _disease_free(model)
+    return dict(deliver(state, status, throw=throw))
+
+
+@jax.jit
+def _disease_free(model: Model) -> tuple[OrderedDict[str, Array], Status]:
+    free = InfectionFree(Dynamics(model))
+    y, status = find_disease_free(model, free)
+    if free.cycle is not None:
+        status = claimed_period_holds(free.dynamics, free.cycle.period, free.whole(generic(y)), free.flows).then(status)
+    return OrderedDict(free.dynamics.layout.split(free.whole(y))), status
+
+
+def generic(y: Float[Array, " size"]) -> Float[Array, " size"]:
+    """A state like `y` in which nothing is empty."""
+    y = jax.lax.stop_gradient(jnp.where(jnp.isfinite(y), jnp.abs(y), 0.0))
+    return y + jnp.where(y.sum() > 0, y.sum(), 1.0) * 0.01 * (1 + scattered(len(y))) / max(len(y), 1)
+
+
+def nearest_uninfected(dynamics: Dynamics, compartment: str, *, upstream: bool) -> str | None:
+    """The first uninfected compartment of the same shape met by following the flows, infections first."""
+    links = sorted(dynamics.links.values(), key=lambda link: not link.is_infection)
+    steps = [(link.target, link.source) if upstream else (link.source, link.target) for link in links]
+    queue, seen = deque([compartment]), {compartment}
+    while queue:
+        here = queue.popleft()
+        for there in (to for origin, to in steps if origin == here and to is not None and to not in seen):
+            if there in dynamics.model.infected:
+                seen.add(there)
+                queue.append(there)
+            elif dynamics.layout.shapes[there] == dynamics.layout.shapes[compartment]:
+                return there
+    return None
+
+
+def without_infected(dynamics: Dynamics, y: Float[Array, " state"], moves: dict[str, str | None]) -> Uninfected:
+    """The uninfected, after each infected compartment has joined the one that `moves` gives it."""
+    state = dynamics.layout.split(y)
+    for name, destination in moves.items():
+        if destination is not None:
+            state[destination] = state[destination] + state[name]
+    return dynamics.layout.join(state)[dynamics.uninfected]
+
+
+def _start(dynamics: Dynamics) -> Uninfected:
+    origins = {name: nearest_uninfected(dynamics, name, upstream=True) for name in dynamics.model.infected}
+    return without_infected(dynamics, dynamics.initial, origins)
+
+
+def _residual(free: InfectionFree, y: Uninfected) -> Uninfected:
+    """What vanishes at the disease-free state: the rate of change, or the change over a period."""
+    if free.cycle is None:
+        return free.field(0.0, y)
+    period, clocks, oscillations = free.cycle
+    _, end, ok = free.orbit(y, cut(period, clocks, even_cuts(period, max(16, 4 * oscillations))))
+    return jnp.where(ok, end - y, jnp.nan)
+
+
+def find_disease_free(model: Model, free: InfectionFree) -> tuple[Uninfected, Status]:
+    """The uninfected compartments at t = 0. `free` belongs to `model`."""
+    dynamics, supplied = free.dynamics, free.dynamics.model.disease_free
+    start = _start(dynamics) if supplied is None else dynamics.layout.join(supplied)[dynamics.uninfected]
+    status = dynamics.status().then(_stays_free(free, generic(start)))
+    if supplied is not None:
+        return start, status.then(_supplied_is_valid(model, dynamics.layout.join(supplied)))
+    if not free.flows and free.cycle is None:
+        return start, status
+    rest, settled = _settle(jax.lax.stop_gradient(model))
+
+    def again(inputs: tuple[Model, Rest]) -> tuple[Uninfected, None]:
+        free = InfectionFree(Dynamics(inputs[0]))
+        return follow(lambda y: _residual(free, y), _start(free.dynamics), inputs[1]), None
+
+    differentiable = again if free.cycle is None else by_forward_jacobian(again)
+    return known_value(rest.point, lambda inputs: differentiable(inputs)[0], (model, rest)), status.then(settled)
+
+
+def _settle(model: Model) -> tuple[Rest, Status]:
+    free = InfectionFree(Dynamics(model))
+    start = _start(free.dynamics)
+
+    def evaluate(y: Uninfected) -> tuple[Array, Array, Array]:
+        if free.cycle is not None:
+            jacobian, value = jax.jacfwd(lambda y: (_residual(free, y),) * 2, has_aux=True)(y)
+            return value, jacobian, jnp.ones(())
+        slopes, rates = jax.jacfwd(lambda y: (free.rates(0.0, y),) * 2, has_aux=True)(y)
+        change = lambda rates: free.dynamics.change(rates, free.compartments)  # noqa: E731
+        gross = jnp.concatenate([jnp.abs(slope).ravel() for slope in slopes.values()]).max()
+        return change(rates), jax.vmap(change, in_axes=-1, out_axes=-1)(slopes), gross
+
+    noise = by_precision(1e3, 8) * epsilon() if free.cycle is None else by_precision(100, 10) * orbit_tolerance()
+    rest = settle(evaluate, start, noise)
+    # An empty compartment stays empty even if it could grow.
+    occupied = (rest.point != 0).astype(float)
+    exponents = jnp.linalg.eigvals(rest.jacobian * jnp.outer(occupied, occupied))
+    growth = exponents.real if free.cycle is None else jnp.abs(exponents + 1) - 1
+    is_stable = ~(growth.max() > noise**0.5 * rest.rate)
+    status = (
+        Status()
+        .require(
+            rest.found & is_stable,
+            "There is no disease-free state: without infection the population grows without bound, or does not "
+            f"settle. Balance the births and deaths, {_SUPPLY}",
+        )
+        .require(
+            (rest.point.sum() > noise * start.sum()) | (start.sum() == 0),
+            f"There is no disease-free state: without infection the population dies out. Add births, {_SUPPLY}",
+        )
+        .require(
+            ~free.dynamics.layout.any_in_each(free.whole(rest.point) < -(noise**0.5) * jnp.abs(rest.point).sum()),
+            [
+                f"Without infection, compartment {name!r} is driven below zero. Check the flows out of it."
+                for name in model.compartments
+            ],
+        )
+    )
+    return rest, status
+
+
+def _stays_free(free: InfectionFree, y: Uninfected) -> Status:
+    """Test that no flow into or out of the infected runs while they are empty, in any season."""
+    dynamics = free.dynamics
+    names = [name for name in dynamics.links if name not in free.flows]
+    if not names:
+        return Status()
+    periods = [dynamics.model.period or 0.0, *(period_of(f) or 0.0 for f in dynamics.forcings.values())]
+    times = [jnp.asarray(max(periods) * scattered(24) if max(periods) else np.zeros(1))]
+    for clock in dynamics.clocks.values():
+        times += [clock.times[:1] - 8 * clock.rounding(clock.times[:1]), clock.times + 8 * clock.rounding(clock.times)]
+
+    def running(t: Array) -> Array:
+        rates = dynamics.rates(t, free.whole(y))
+        return jnp.stack([(jnp.abs(rates[name]) > 0).any() for name in names])
+
+    def message(name: str) -> str:
+        link = dynamics.links[name]
+        if link.source in dynamics.model.infected:
+            return f"Flow {name!r} takes people from {link.source} when it is empty. Its rate must fall to zero then."
+        return (
+            f"There is no disease-free state: flow {name!r} fills {link.target} when nobody is infected. Remove "
+            "imported cases, or if these people carry the infection, list their compartment in `infected`."
+        )
+
+    return Status().require(~jax.vmap(running)(jnp.concatenate(times)).any(0), [message(name) for name in names])
+
+
+def _supplied_is_valid(model: Model, state: Float[Array, " state"]) -> Status:
+    free, state = InfectionFree(Dynamics(jax.lax.stop_gradient(model))), jax.lax.stop_gradient(state)
+    status = Status().require(
+        state[free.dynamics.infected] == 0, "`disease_free` holds infected people. Set them to 0."
+    )
+    if free.cycle is None:
+        return status
+    return status.require(
+        jnp.abs(_residual(free, state[free.dynamics.uninfected])) <= by_precision(1e-6, 1e-4) * state.sum(),
+        "The state in `disease_free` does not recur after a period. Correct it, or leave it out to have it found.",
+    )

@@ -1,0 +1,20 @@
+"""Checks on the settings that analyses share."""
+
+import numbers
+
+from .._errors import ModelError
+from .._numerics.precision import epsilon
+
+
+def check_tolerance(rtol: float | None, default: float) -> float:
+    if rtol is None:
+        return default
+    if not isinstance(rtol, numbers.Real) or not 20 * epsilon() <= float(rtol) < 1:
+        raise ModelError(f"rtol must be a number between {20 * epsilon():.1g} and 1 at this precision: got {rtol}.")
+    return float(rtol)
+
+
+def check_count(count: int, name: str) -> int:
+    if not isinstance(count, numbers.Integral) or count < 1:
+        raise ModelError(f"{name} must be a positive whole number: got {count}.")
+    return int(count)

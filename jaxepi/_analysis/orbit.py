@@ -1,0 +1,66 @@
+"""The dynamics of the uninfected while nobody is infected."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._errors import ModelError
+from .._model.dynamics import Dynamics, Upcoming
+from .._numerics.mesh import NODES, Mesh
+from .._numerics.precision import by_precision, negligible
+from .._numerics.stepping import Method, System, integrate
+from .periods import Cycle, cycle_of
+
+Uninfected = Float[Array, " uninfected"]
+
+
+def orbit_tolerance() -> float:
+    return by_precision(1e-11, 1e-6)
+
+
+class InfectionFree:
+    """The flows and pulses that go on without infection. `cycle` is None if they are constant."""
+
+    def __init__(self, dynamics: Dynamics):
+        self.dynamics = dynamics
+        infected = set(dynamics.model.infected)
+        self.compartments = [name for name in dynamics.model.compartments if name not in infected]
+        self.flows = [name for name, link in dynamics.links.items() if not infected.intersection(link.ends)]
+        pulses = {name: pulse for name, pulse in dynamics.model.pulses.items() if pulse.source not in infected}
+        for name, pulse in pulses.items():
+            if pulse.target in infected:
+                raise ModelError(f"There is no disease-free state: pulse {name!r} infects people. Remove it for this.")
+        self.cycle: Cycle | None = cycle_of(dynamics, self.flows, pulses)
+
+    def whole(self, y: Uninfected, infected: Float[Array, " infected"] | None = None) -> Float[Array, " state"]:
+        return self.dynamics.assemble(jnp.zeros(len(self.dynamics.infected)) if infected is None else infected, y)
+
+    def rates(self, t: Float[ArrayLike, ""], y: Uninfected, upcoming: Upcoming = None) -> dict[str, Array]:
+        rates = self.dynamics.rates(t, self.whole(y), upcoming)
+        return {name: rates[name] for name in self.flows}
+
+    def field(self, t: Float[ArrayLike, ""], y: Uninfected, upcoming: Upcoming = None) -> Uninfected:
+        return self.dynamics.change(self.rates(t, y, upcoming), self.compartments)
+
+    def orbit(self, y0: Uninfected, mesh: Mesh) -> tuple[Float[Array, "nodes slices uninfected"], Uninfected, Array]:
+        """The state at the mesh's nodes and at its end, and whether all solves succeeded. For forward mode."""
+        method = Method(diffrax.Tsit5(), orbit_tolerance(), max_steps=20_000, probe=True)
+
+        def floor(before: Array, after: Array) -> Array:
+            return jnp.full_like(before, 1e-6) * jnp.maximum(jnp.abs(before), jnp.abs(after)).sum() + negligible()
+
+        def cross(state: tuple, piece: tuple) -> tuple[tuple[Uninfected, Bool[Array, ""]], Array]:
+            (y, ok), (start, width, upcoming, event) = state, piece
+
+            def field(clock: Array, y: Uninfected, _: Array) -> Uninfected:
+                return width / 2 * self.field(start + (clock + 1) / 2 * width, y, upcoming)
+
+            # After a failure the remaining slices are skipped.
+            path = integrate(System(field, floor, first_step=1.0), y, jnp.where(ok, NODES, 0.0), method)
+            after, _ = self.dynamics.jump(event, self.whole(path.states[-1]))
+            return (after[self.dynamics.uninfected], ok & path.finished), path.states
+
+        pieces = (mesh.edges[:-1], mesh.widths, mesh.upcoming, mesh.event)
+        (end, ok), states = jax.lax.scan(cross, (y0, jnp.array(True)), pieces)
+        return jnp.swapaxes(states, 0, 1), end, ok

@@ -1,0 +1,52 @@
+"""A model's time course."""
+
+from collections import OrderedDict
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._errors import ModelError, unknown
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Solution(eqx.Module):
+    """The compartments at the times `ts`, as `sol["I"]`, and what each flow and pulse moved between them."""
+
+    ts: Float[Array, " times"]
+    states: OrderedDict[str, Float[Array, "times *shape"]]
+    _incidence: OrderedDict[str, Float[Array, "times-1 *shape"]]
+
+    def __getitem__(self, compartment: str) -> Float[Array, "times *shape"]:
+        if compartment not in self.states:
+            raise ModelError(unknown("compartment", compartment, self.states))
+        return self.states[compartment]
+
+    def incidence(self, flow: str) -> Float[Array, "times-1 *shape"]:
+        """The people moved by a flow or a pulse in each interval of `ts`, its end included and its start not."""
+        if flow not in self._incidence:
+            raise ModelError(unknown("flow", flow, self._incidence))
+        return self._incidence[flow]
+
+    def to_frame(self, *, incidence: bool = False) -> "pd.DataFrame":
+        """A row for each time `t` and a column for each compartment, or each of its groups, such as `I.2`.
+
+        With `incidence`, columns such as `incidence(infection)` hold the interval that ends at the row.
+        """
+        import pandas as pd
+
+        if self.ts.ndim != 1:
+            raise ModelError("This is a batch of solutions. Pick one with jax.tree.map(lambda x: x[i], solution).")
+        series = {name: np.asarray(values) for name, values in self.states.items()}
+        if incidence:
+            for name, values in self._incidence.items():
+                series[f"incidence({name})"] = np.concatenate([np.full((1, *values.shape[1:]), np.nan), values])
+        columns = {
+            ".".join([name, *map(str, group)]): values[(slice(None), *group)]
+            for name, values in series.items()
+            for group in np.ndindex(values.shape[1:])
+        }
+        return pd.DataFrame(columns, index=pd.Index(np.asarray(self.ts), name="t"))

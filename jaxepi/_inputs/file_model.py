@@ -1,0 +1,73 @@
+"""The model that a file describes."""
+
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Float
+
+from .._errors import ModelError, unknown
+from .._model.expressions import Expression
+from .._model.flows import Flow, Infection, State
+from .._model.model import Model
+from .._model.values import copy_with
+
+
+class WrittenFlow(NamedTuple):
+    name: str
+    source: str | None
+    target: str | None
+    is_infection: bool
+    rate: Expression
+
+
+class FileModel(Model):
+    """Its parameters read as attributes, like those of a class. Files of one structure share compiled code."""
+
+    compartments: tuple[str, ...] = eqx.field(static=True)  # type: ignore[misc]
+    infected: tuple[str, ...] = eqx.field(static=True)  # type: ignore[misc]
+    name: str = eqx.field(static=True)
+    _definitions: tuple[tuple[str, Expression], ...] = eqx.field(static=True)
+    _flows: tuple[WrittenFlow, ...] = eqx.field(static=True)
+    _parameters: OrderedDict[str, Any]
+
+    def __getattr__(self, name: str) -> Any:
+        parameters = vars(self).get("_parameters", {})
+        if name not in parameters:
+            raise AttributeError(unknown("parameter", name, parameters))
+        return parameters[name]
+
+    def flows(self, t: Float[Array, ""], y: State) -> dict[str, Flow]:
+        names = self._names(t, y)
+        return {
+            flow.name: (Infection if flow.is_infection else Flow)(
+                flow.source, flow.target, _evaluate(flow.rate, names, f"Flow {flow.name!r}")
+            )
+            for flow in self._flows
+        }
+
+    def _names(self, t: Float[ArrayLike, ""], y: State) -> dict[str, Any]:
+        names = super()._names(t, y)
+        for name, expression in self._definitions:
+            names[name] = _evaluate(expression, names, f"Definition {name!r}")
+        return names
+
+    def _values(self) -> dict[str, Any]:
+        return dict(self._parameters)
+
+    def _with_values(self, values: Mapping[str, Any]) -> Self:
+        return copy_with(self, {"_parameters": OrderedDict(values)})
+
+    def _structure(self) -> dict[str, Any]:
+        return {"period": self.period}
+
+    def _takes_forcing(self, name: str) -> bool:
+        return True
+
+
+def _evaluate(expression: Expression, names: Mapping[str, Any], place: str) -> Array:
+    try:
+        return expression.evaluate(names)
+    except ModelError as error:
+        raise ModelError(f"{place}: {error}") from None

@@ -1,0 +1,239 @@
+"""A model as a dynamical system on one flat state vector: the form that every analysis works with."""
+
+import dataclasses
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .._errors import ModelError
+from .._numerics.autodiff import dependencies
+from .._numerics.clocks import Clock, sorted_clock
+from .._numerics.status import Status
+from .flows import Flow, Infection, State
+from .forcings import Forcing, breakpoints_of, period_of
+from .layout import Layout, Shape
+from .model import Model
+
+# The driver, and the clock, of rates that use the time itself.
+TIME = "t"
+# For each clock, the number of its next event. It says which side of a breakpoint a time is on.
+Upcoming = Int[Array, " clocks"] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Link:
+    """The structure of a flow. `drivers` are the forcings that its rate depends on, and `TIME` if it uses `t`."""
+
+    source: str | None
+    target: str | None
+    is_infection: bool
+    shape: Shape
+    drivers: frozenset[str]
+
+    @property
+    def ends(self) -> tuple[str, ...]:
+        return tuple(name for name in (self.source, self.target) if name is not None)
+
+
+class Dynamics:
+    """The vector field, events and structure of a model. Build it inside the function that is being traced."""
+
+    def __init__(self, model: Model):
+        if not isinstance(model, Model):
+            raise ModelError(f"Expected a model, got {type(model).__name__}. Build one, or use jaxepi.load.")
+        self.model = model._resolved()
+        self.forcings = {name: f for name, f in self.model._values().items() if isinstance(f, Forcing)}
+        self.layout, links = self._infer_shapes()
+        self.links = {name: self._checked(name, link) for name, link in links.items()}
+        self.flow_layout = Layout({name: link.shape for name, link in self.links.items()})
+        self.initial = self.layout.join(self.model.initial)
+        self.infected = self.layout.positions(model.infected)
+        self.uninfected = self.layout.positions([name for name in model.compartments if name not in model.infected])
+        self._check_pulses()
+        self.clocks = self._clocks()
+
+    def assemble(self, infected: Float[Array, " infected"], others: Float[Array, " uninfected"]) -> Array:
+        """The whole state from its two parts, each in the order of `infected` and `uninfected`."""
+        parts: dict[str, Array] = {}
+        rest = [name for name in self.layout.shapes if name not in self.model.infected]
+        for names, values in ((self.model.infected, infected), (rest, others)):
+            parts |= Layout({name: self.layout.shapes[name] for name in names}).split(values)
+        return self.layout.join(parts)
+
+    def values_at(self, t: Float[ArrayLike, ""], upcoming: Upcoming = None) -> tuple[Model, Float[Array, ""]]:
+        """The model with plain values for its forcings, and the time to pass to its `flows`."""
+        times = {}
+        if upcoming is not None:
+            times = {name: clock.inside(t, upcoming[i]) for i, (name, clock) in enumerate(self.clocks.items())}
+        values = {name: jnp.asarray(f(times.get(name, t)), dtype=float) for name, f in self.forcings.items()}
+        return self._frozen(values, times.get(TIME, t))
+
+    def rates(self, t: Float[ArrayLike, ""], y: Float[Array, " state"], upcoming: Upcoming = None) -> dict[str, Array]:
+        """Each flow's rate."""
+        model, time = self.values_at(t, upcoming)
+        flows = model.flows(time, State(self.layout.split(y)))
+        return {
+            name: jnp.broadcast_to(jnp.asarray(flows[name].rate, dtype=float), link.shape)
+            for name, link in self.links.items()
+        }
+
+    def change(
+        self,
+        rates: Mapping[str, Array],
+        only: Collection[str] | None = None,
+        leaving: bool = True,
+        arriving: bool = True,
+    ) -> Float[Array, " state"]:
+        """The net rate of change that these flows cause, in all compartments or `only` some, in their order."""
+        shapes = self.layout.shapes
+        net: dict[str, Any] = dict.fromkeys(shapes if only is None else only, 0.0)
+        for name, rate in rates.items():
+            source, target = self.links[name].source, self.links[name].target
+            # A rate with an entry for each pair of groups has the source's axes first.
+            if leaving and source is not None and source in net:
+                net[source] = net[source] - rate.sum(tuple(range(len(shapes[source]), rate.ndim)))
+            if arriving and target is not None and target in net:
+                net[target] = net[target] + rate.sum(tuple(range(rate.ndim - len(shapes[target]))))
+        return Layout({name: shapes[name] for name in net}).join(net)
+
+    def field(self, t: Float[ArrayLike, ""], y: Float[Array, " state"], upcoming: Upcoming = None) -> Array:
+        return self.change(self.rates(t, y, upcoming))
+
+    def names(self, t: Float[ArrayLike, ""], y: Float[Array, " state"], upcoming: Upcoming = None) -> dict[str, Any]:
+        """The values that an expression may mention: `t`, parameters, compartments and a file's definitions."""
+        model, time = self.values_at(t, upcoming)
+        return model._names(time, State(self.layout.split(y)))
+
+    def jump(self, event: Int[ArrayLike, ""], y: Float[Array, " state"]) -> tuple[Array, dict[str, Array]]:
+        """The state after an event of clock number `event`, and what each pulse moved. Other numbers do nothing."""
+        if not self.model.pulses:
+            return y, {}
+        state, moved = self.layout.split(y), {}
+        for name, pulse in self.model.pulses.items():
+            fires = event == list(self.clocks).index(f"pulses.{name}")
+            moved[name] = jnp.where(fires, pulse.fraction, 0.0) * state[pulse.source]
+            state[pulse.source] = state[pulse.source] - moved[name]
+            if pulse.target is not None:
+                state[pulse.target] = state[pulse.target] + moved[name]
+        return self.layout.join(state), moved
+
+    def status(self) -> Status:
+        """Whether the model's values are valid, for those that could not be checked when it was built."""
+        conditions = list(self.model._conditions())
+        return Status().require(jnp.stack([jnp.all(holds) for holds, _ in conditions]), [m for _, m in conditions])
+
+    def _frozen(self, values: Mapping[str, Array], t: Float[ArrayLike, ""]) -> tuple[Model, Float[Array, ""]]:
+        frozen_time = self.model._frozen_time
+        time = jnp.asarray(t, dtype=float) if frozen_time is None else frozen_time
+        return self.model._with_values({**self.model._values(), **values}), time
+
+    def _trace(self, shapes: Mapping[str, Shape]) -> dict[str, Link]:
+        """The flows' structure, with the shapes of their rates as written."""
+        flows: dict[str, Flow] = {}
+
+        def rates(t: Array, forcings: list[Array], y: list[Array]) -> list[Array]:
+            model, time = self._frozen(dict(zip(self.forcings, forcings, strict=True)), t)
+            declared = model.flows(time, State(dict(zip(shapes, y, strict=True))))
+            if not isinstance(declared, Mapping) or not all(isinstance(flow, Flow) for flow in declared.values()):
+                raise ModelError('`flows` must return a Flow by name, as in {"recovery": Flow("I", "R", rate)}.')
+            flows.update(declared)
+            return [jnp.asarray(flow.rate, dtype=float) for flow in flows.values()]
+
+        def like(shape: Shape) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+
+        try:
+            values = [like(jax.eval_shape(lambda t, f=f: f(t), like(())).shape) for f in self.forcings.values()]
+            traced = jax.make_jaxpr(rates)(like(()), values, [like(shape) for shape in shapes.values()])
+        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as cause:
+            raise ModelError(
+                "A rate or forcing uses Python's `if`, `math` or NumPy on a value that JAX traces. Use `jax.numpy`, "
+                "and a Piecewise forcing for a switch in time."
+            ) from cause
+        drivers = [TIME, *self.forcings]
+        return {
+            name: Link(
+                flow.source,
+                flow.target,
+                isinstance(flow, Infection),
+                aval.shape,
+                frozenset(drivers[i] for i in inputs if i < len(drivers)),
+            )
+            for (name, flow), aval, inputs in zip(
+                flows.items(), traced.out_avals, dependencies(traced.jaxpr), strict=True
+            )
+        }
+
+    def _infer_shapes(self) -> tuple[Layout, dict[str, Link]]:
+        """A compartment given as one number takes the shape of the arrays that it exchanges people with."""
+        given = {name: jnp.shape(value) for name, value in self.model.initial.items()}
+        largest = max(given.values(), key=lambda shape: (math.prod(shape), len(shape)))
+        links = self._trace({name: shape or largest for name, shape in given.items()})
+        for name, link in links.items():
+            for end in link.ends:
+                self.model._check_compartment(end, f"flow {name!r}")
+        if not largest and not any(link.shape for link in links.values()):
+            return Layout(given), links
+        shapes = dict(given)
+        groups = [link.ends for link in links.values()]
+        groups += [(pulse.source, pulse.target or pulse.source) for pulse in self.model.pulses.values()]
+        for ends in groups * len(shapes):
+            shapes.update({end: max((shapes[other] for other in ends), key=len) for end in ends if not shapes[end]})
+        links = self._trace(shapes)
+        # One that exchanges people with the outside world alone, such as a reservoir, follows its rates.
+        grown = {end: link.shape for link in links.values() for end in link.ends if link.shape and not shapes[end]}
+        if grown and largest:
+            shapes.update(grown)
+            links = self._trace(shapes)
+        return Layout(shapes), links
+
+    def _checked(self, name: str, link: Link) -> Link:
+        """The link with its rate's full shape: that of its ends, or one entry for each pair of their groups."""
+        shapes = [self.layout.shapes[end] for end in link.ends]
+        if not shapes:
+            raise ModelError(f"Flow {name!r} has neither a source nor a target. Name at least one compartment.")
+        if link.is_infection and link.target not in self.model.infected:
+            raise ModelError(f"Flow {name!r} is an infection, but {link.target} is not in `infected`. Add it there.")
+        if len(shapes) == 2 and all(shapes) and link.shape == shapes[0] + shapes[1]:
+            return link
+        if link.source == link.target and not link.is_infection:
+            raise ModelError(
+                f"Flow {name!r} goes from {link.source} to itself. Change one end, or for movement between its groups "
+                "give a matrix of rates, from row to column."
+            )
+        if shapes[0] != shapes[-1] or not _fits(link.shape, shapes[0]):
+            ends = " and ".join(f"{end} has shape {self.layout.shapes[end]}" for end in link.ends)
+            raise ModelError(
+                f"The rate of flow {name!r} has shape {link.shape}, but {ends}. Give initial values of the rate's "
+                "shape, or sum the rate."
+            )
+        return dataclasses.replace(link, shape=shapes[0])
+
+    def _check_pulses(self) -> None:
+        for name, pulse in self.model.pulses.items():
+            shape = self.layout.shapes[pulse.source]
+            if name in self.links:
+                raise ModelError(f"A pulse and a flow are both called {name!r}. Rename one.")
+            if not _fits(pulse.fraction.shape, shape) or self.layout.shapes[pulse.target or pulse.source] != shape:
+                raise ModelError(
+                    f"Pulse {name!r} needs a target and a fraction that fit {pulse.source}, of shape {shape}. "
+                    "For different fractions at different times, use one pulse each."
+                )
+
+    def _clocks(self) -> dict[str, Clock]:
+        """The breakpoints of each forcing, of the model's own use of time, and the times of each pulse."""
+        model = self.model
+        timed = {name: (breakpoints_of(f), period_of(f)) for name, f in self.forcings.items()}
+        if model._frozen_time is None and "breakpoints" not in model._values():
+            timed[TIME] = (breakpoints_of(model), model.period)
+        timed |= {f"pulses.{name}": (pulse.at, pulse.period) for name, pulse in model.pulses.items()}
+        return {name: sorted_clock(times, period) for name, (times, period) in timed.items() if np.size(times)}
+
+
+def _fits(shape: Shape, into: Shape) -> bool:
+    return len(shape) <= len(into) and all(a in (1, b) for a, b in zip(shape[::-1], into[::-1], strict=False))

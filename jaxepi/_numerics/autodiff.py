@@ -1,0 +1,104 @@
+"""Making adaptive loops differentiable in every mode and to every order.
+
+JAX differentiates a `while_loop` in forward mode only. A derivative rule that first computes the Jacobian outright, and
+then multiplies the tangent by it, is a plain linear map, which JAX can transpose and differentiate again.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Jaxpr, Literal
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+WithAux = Callable[[PyTree], tuple[PyTree, PyTree]]
+
+
+def _zero_tangent(leaf: Any) -> Any:
+    return SymbolicZero(jax.typeof(leaf).to_tangent_aval())
+
+
+def _moving_part(inputs: PyTree, tangents: PyTree) -> tuple[Array, Array, Callable[[Array], PyTree]]:
+    """The leaves that have a tangent as one vector, that tangent, and the way back to all of `inputs`."""
+    moves = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents)
+    moving, fixed = eqx.partition(inputs, moves)
+    point, unravel = ravel_pytree(moving)
+    direction, _ = ravel_pytree(eqx.filter(tangents, moves))
+    return point, direction, lambda vector: eqx.combine(unravel(vector), fixed)
+
+
+def by_forward_jacobian(fn: WithAux, when_differentiated: WithAux | None = None) -> WithAux:
+    """Extend `fn(inputs) -> (values, aux)` from forward mode to every mode. `fn` must not close over tracers.
+
+    The cost grows with the number of inputs that are differentiated. `when_differentiated` computes the same thing
+    with extra care, and stands in for `fn` under differentiation.
+    """
+    wrapped = jax.custom_jvp(fn)
+
+    @functools.partial(wrapped.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
+        def with_jacobian(inputs: PyTree) -> tuple[PyTree, PyTree]:
+            point, _, rebuild = _moving_part(inputs, tangents[0])
+
+            def of_vector(vector: Array) -> tuple[PyTree, PyTree]:
+                values, aux = (when_differentiated or fn)(rebuild(vector))
+                return values, (values, aux)
+
+            jacobian, (values, aux) = jax.jacfwd(of_vector, has_aux=True)(point)
+            return (values, jacobian), aux
+
+        (values, jacobian), aux = by_forward_jacobian(with_jacobian)(primals[0])
+        _, direction, _ = _moving_part(primals[0], tangents[0])
+        return (values, aux), (jax.tree.map(lambda rows: rows @ direction, jacobian), jax.tree.map(_zero_tangent, aux))
+
+    return wrapped
+
+
+def by_gradient(fn: WithAux) -> WithAux:
+    """Extend a scalar `fn(inputs) -> (value, aux)` from `grad` and forward derivatives of that to every mode."""
+    wrapped = jax.custom_jvp(fn)
+
+    @functools.partial(wrapped.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
+        moves = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[0])
+
+        def with_gradient(inputs: PyTree) -> tuple[PyTree, PyTree]:
+            moving, fixed = eqx.partition(inputs, moves)
+            (value, aux), gradient = jax.value_and_grad(lambda part: fn(eqx.combine(part, fixed)), has_aux=True)(moving)
+            return (value, gradient), aux
+
+        (value, gradient), aux = by_forward_jacobian(with_gradient)(primals[0])
+        terms = jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, eqx.filter(tangents[0], moves)))
+        return (value, aux), (sum(terms, jnp.zeros_like(value)), jax.tree.map(_zero_tangent, aux))
+
+    return wrapped
+
+
+def known_value(value: PyTree, fn: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
+    """`fn(inputs)`, given that it equals `value`: `fn` is run only for derivatives. It must not close over tracers."""
+    wrapped = jax.custom_jvp(lambda value, inputs: value)
+
+    @functools.partial(wrapped.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[PyTree, PyTree], tangents: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        moves = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[1])
+        moving, fixed = eqx.partition(primals[1], moves)
+        return jax.jvp(lambda part: fn(eqx.combine(part, fixed)), (moving,), (eqx.filter(tangents[1], moves),))
+
+    return wrapped(jax.lax.stop_gradient(value), inputs)
+
+
+def dependencies(jaxpr: Jaxpr) -> list[frozenset[int]]:
+    """For each output, the positions of the inputs that may affect it."""
+    sources: dict[Any, frozenset[int]] = {var: frozenset([i]) for i, var in enumerate(jaxpr.invars)}
+
+    def of(var: Any) -> frozenset[int]:
+        return frozenset() if isinstance(var, Literal) else sources.get(var, frozenset())
+
+    for equation in jaxpr.eqns:
+        sources.update(dict.fromkeys(equation.outvars, frozenset().union(*map(of, equation.invars))))
+    return [of(var) for var in jaxpr.outvars]

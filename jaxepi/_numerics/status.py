@@ -1,0 +1,70 @@
+"""Failures found inside compiled code, carried out of it and then raised or turned into NaN."""
+
+import functools
+from collections.abc import Sequence
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .._errors import SolveError
+
+_Value = TypeVar("_Value")
+
+
+class Status(eqx.Module):
+    """The first requirement that failed: `messages[code - 1]`, or none if `code` is 0."""
+
+    code: Int[ArrayLike, ""] = 0
+    time: Float[ArrayLike, ""] = np.nan
+    messages: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return jnp.equal(self.code, 0)
+
+    def require(
+        self, holds: Bool[ArrayLike, "*checks"], message: str | Sequence[str], time: Float[ArrayLike, ""] = np.nan
+    ) -> "Status":
+        """Add one requirement with one message, or a vector of them with a message each."""
+        if isinstance(message, str):
+            return self.then(Status(jnp.where(jnp.all(holds), 0, 1), time, (message,)))
+        if not message:
+            return self
+        return self.then(Status(jnp.where(jnp.all(holds), 0, jnp.argmin(holds) + 1), time, tuple(message)))
+
+    def then(self, later: "Status") -> "Status":
+        """Both sets of requirements. An earlier failure is the likelier cause, so it is the one kept."""
+        code = jnp.where(self.ok & ~later.ok, later.code + len(self.messages), self.code)
+        time = jax.lax.stop_gradient(jnp.where(self.ok, later.time, self.time))
+        return Status(code, time, self.messages + later.messages)
+
+
+def concrete(value: ArrayLike) -> np.ndarray | None:
+    """The value as a NumPy array, or None while it is being traced."""
+    if isinstance(value, jax.core.Tracer):
+        value = value.to_concrete_value()
+    return None if value is None else np.asarray(value)
+
+
+def deliver(value: _Value, *statuses: Status, throw: bool) -> _Value:
+    """`value` if all went well. Otherwise raise the first cause, or with `throw=False` give NaN."""
+    codes = [concrete(status.code) for status in statuses]
+    if all(code == 0 for code in codes):
+        return value
+    for status, code in zip(statuses, codes, strict=True):
+        if code is None or not throw:
+            break
+        if code != 0:
+            time = concrete(status.time)
+            when = "" if time is None or np.isnan(time) else f"At t = {time:.6g}: "
+            raise SolveError(when + status.messages[int(code) - 1])
+    status = functools.reduce(Status.then, statuses)
+    # As a factor, the failure also reaches derivatives, and is not optimised away when only they are used.
+    factor = jnp.where(status.ok, 1.0, jnp.nan)
+    if throw and status.messages:
+        factor = eqx.branched_error_if(factor, ~status.ok, jnp.maximum(status.code - 1, 0), status.messages)
+    return jax.tree.map(lambda leaf: leaf * factor if eqx.is_inexact_array(leaf) else leaf, value)

@@ -1,0 +1,42 @@
+"""`jaxepi r0`."""
+
+import click
+
+from ..options import load_model, model_options
+from ..output import print_json, print_table
+
+_MOST_ROWS = 40
+
+
+@click.command("r0")
+@model_options
+@click.option("--rtol", type=float, help="The relative tolerance for a periodic model.  [default: 1e-9]")
+@click.option("--slices", type=int, help="Into how many parts the period is cut.  [default: automatic]")
+def command(source: str, settings: tuple[str, ...], as_json: bool, rtol: float | None, slices: int | None) -> None:
+    """R0, the growth rate and the gradient of R0."""
+    from ...._analysis.overview import threshold_overview
+
+    model = load_model(source, settings)
+    result = threshold_overview(model, rtol=rtol, slices=slices)
+    if as_json:
+        print_json(result._asdict())
+        return
+    rows = [("R0", result.r0)]
+    if result.period is not None:
+        rows += [("R0 from averaged rates", result.r0_averaged), ("Period", result.period)]
+    print_table([*rows, ("Growth rate", result.growth_rate)])
+    if (result.r0 - 1) * (result.r0_averaged - 1) < 0:
+        click.echo("Averaging the rates puts R0 on the wrong side of 1.")
+    if result.disease_free:
+        click.echo()
+        print_table(result.disease_free.items(), ("Compartment", "Disease-free"))
+    click.echo()
+    values = model.parameters
+    names = [name for name in values if result.gradient[name] != 0 or not name.startswith("initial.")]
+    listed = names if len(names) <= _MOST_ROWS else sorted(names, key=lambda name: -abs(result.elasticity[name]))
+    print_table(
+        [(name, values[name], result.gradient[name], result.elasticity[name]) for name in listed[:_MOST_ROWS]],
+        ("Parameter", "Value", "dR0/dvalue", "Elasticity"),
+    )
+    if len(names) > _MOST_ROWS:
+        click.echo(f"The {_MOST_ROWS} largest elasticities of {len(names):,} are shown. --json gives them all.")

@@ -1,0 +1,66 @@
+"""The argument and flags that commands share, and the reading of their values."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from ..._errors import JaxepiError, shorten
+
+if TYPE_CHECKING:
+    from ..._model.model import Model
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+def model_options(command: Command) -> Command:
+    """Add MODEL, `--set` and `--json`, which reach the command as `source`, `settings` and `as_json`."""
+    command = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")(command)
+    command = click.option(
+        "--set",
+        "settings",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="Change a value, such as gamma=1/7, beta.amplitude=0.3 or initial.I=5. Repeats.",
+    )(command)
+    return click.argument("source", metavar="MODEL")(command)
+
+
+def load_model(source: str, settings: Sequence[str]) -> "Model":
+    from ..._inputs.loading import load
+    from ..._inputs.model_files import read_value
+
+    model = load(source)
+    changes = {name: read_value(name, text) for name, text in (pair(setting, "--set") for setting in settings)}
+    return model.replace(changes) if changes else model
+
+
+def pair(text: str, flag: str, form: str = "NAME=VALUE") -> tuple[str, str]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not (name and equals and value):
+        raise JaxepiError(f"{flag} takes {form}: got {shorten(text)!r}.")
+    return name, value
+
+
+def number(text: str, flag: str) -> float:
+    """A finite number, which may be written as arithmetic such as 1/7."""
+    import math
+
+    from ..._model.expressions import parse
+
+    try:
+        value = float(parse(text).evaluate({}))
+    except JaxepiError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise JaxepiError(f"{flag} needs a finite number: got {shorten(text)!r}.")
+    return value
+
+
+def bounds(text: str, flag: str) -> tuple[str, tuple[float, float]]:
+    """The name and the range in NAME=LOW:HIGH."""
+    name, ends = pair(text, flag, "NAME=LOW:HIGH")
+    low, colon, high = ends.partition(":")
+    if not colon:
+        raise JaxepiError(f"{flag} takes NAME=LOW:HIGH: got {shorten(text)!r}.")
+    return name, (number(low, flag), number(high, flag))

@@ -1,0 +1,37 @@
+"""Pictures of results. Each module of this package registers `draw` for the results that it knows."""
+
+import importlib
+import pkgutil
+from typing import TYPE_CHECKING, Any
+
+from ..._files import PathLike, atomic_path
+from .style import draw, styled
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot(result: Any, ax: "Axes | None" = None, **options: Any) -> Any:
+    """Draw a result, on `ax` if given, and return the axis (or the axes, for a picture with several panels)."""
+    for module in pkgutil.iter_modules(__path__):
+        importlib.import_module(f"{__name__}.{module.name}")
+    with styled():
+        return draw(result, ax, **options)
+
+
+def save_plot(result: Any, path: PathLike, **options: Any) -> None:
+    """Write a result's picture atomically, in the format that the file's ending names."""
+    import matplotlib.pyplot as plt
+    import numpy as np
+
+    from ..._errors import JaxepiError
+
+    figure = np.ravel(plot(result, **options))[0].figure
+    try:
+        formats = figure.canvas.get_supported_filetypes()
+        if str(path).rpartition(".")[2].lower() not in formats:
+            raise JaxepiError(f"Cannot tell the picture's format from {path}. End the name in .png, .pdf or .svg.")
+        with styled(), atomic_path(path) as scratch:
+            figure.savefig(scratch)
+    finally:
+        plt.close(figure)
