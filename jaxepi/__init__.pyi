@@ -17,6 +17,7 @@ from ._inputs.fits import fit as fit
 from ._inputs.fits import load_fit as load_fit
 from ._inputs.fits import posterior as posterior
 from ._inputs.fits import save_fit as save_fit
+from ._inputs.group_tables import read_contacts as read_contacts
 from ._inputs.loading import load as load
 from ._inputs.tables import read_data as read_data
 from ._model.flows import Flow as Flow
@@ -30,7 +31,10 @@ from ._model.forcings import Interpolated as Interpolated
 from ._model.forcings import Parameter as Parameter
 from ._model.forcings import Piecewise as Piecewise
 from ._model.forcings import Sinusoid as Sinusoid
+from ._model.groups import movement as movement
+from ._model.groups import reciprocal as reciprocal
 from ._model.model import Model as Model
+from ._numerics.ratios import share as share
 from ._presentation.plots import plot as plot
 from ._studies.allocation import allocate as allocate
 from ._studies.continuation import continuation as continuation

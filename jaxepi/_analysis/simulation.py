@@ -149,7 +149,7 @@ def _solve(
     )
     path = integrate(system, dynamics.initial, times, method)
     states, incidence = dynamics.layout.split(path.states), moves.split(path.integrals[:, : moves.size])
-    solution = Solution(ts, OrderedDict(states), OrderedDict(incidence))
+    solution = Solution(ts, OrderedDict(states), OrderedDict(incidence), dynamics.model.groups)
     return (solution, path.integrals[:, moves.size :]), status.then(verdict(dynamics, path, method))
 
 

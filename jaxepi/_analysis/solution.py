@@ -19,6 +19,7 @@ class Solution(eqx.Module):
     ts: Float[Array, " times"]
     states: OrderedDict[str, Float[Array, "times *shape"]]
     _incidence: OrderedDict[str, Float[Array, "times-1 *shape"]]
+    groups: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
     def __getitem__(self, compartment: str) -> Float[Array, "times *shape"]:
         if compartment not in self.states:
@@ -32,7 +33,7 @@ class Solution(eqx.Module):
         return self._incidence[flow]
 
     def to_frame(self, *, incidence: bool = False) -> "pd.DataFrame":
-        """A row for each time `t` and a column for each compartment, or each of its groups, such as `I.2`.
+        """A row for each time `t` and a column for each compartment, or each of its groups, such as `I.2` or `I[65+]`.
 
         With `incidence`, columns such as `incidence(infection)` hold the interval that ends at the row.
         """
@@ -45,8 +46,13 @@ class Solution(eqx.Module):
             for name, values in self._incidence.items():
                 series[f"incidence({name})"] = np.concatenate([np.full((1, *values.shape[1:]), np.nan), values])
         columns = {
-            ".".join([name, *map(str, group)]): values[(slice(None), *group)]
+            self._column(name, group): values[(slice(None), *group)]
             for name, values in series.items()
             for group in np.ndindex(values.shape[1:])
         }
         return pd.DataFrame(columns, index=pd.Index(np.asarray(self.ts), name="t"))
+
+    def _column(self, name: str, index: tuple[int, ...]) -> str:
+        if index and self.groups:
+            name, index = f"{name}[{self.groups[index[0]]}]", index[1:]
+        return ".".join([name, *map(str, index)])

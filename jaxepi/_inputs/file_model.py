@@ -10,8 +10,10 @@ from jaxtyping import Array, ArrayLike, Float
 from .._errors import ModelError, unknown
 from .._model.expressions import Expression
 from .._model.flows import Flow, Infection, State
+from .._model.groups import movement
 from .._model.model import Model
 from .._model.values import copy_with
+from .toml_source import Document
 
 
 class WrittenFlow(NamedTuple):
@@ -22,6 +24,12 @@ class WrittenFlow(NamedTuple):
     rate: Expression
 
 
+class WrittenMovement(NamedTuple):
+    name: str
+    rates: Expression
+    compartments: tuple[str, ...] | None
+
+
 class FileModel(Model):
     """Its parameters read as attributes, like those of a class. Files of one structure share compiled code."""
 
@@ -30,6 +38,8 @@ class FileModel(Model):
     name: str = eqx.field(static=True)
     _definitions: tuple[tuple[str, Expression], ...] = eqx.field(static=True)
     _flows: tuple[WrittenFlow, ...] = eqx.field(static=True)
+    _movements: tuple[WrittenMovement, ...] = eqx.field(static=True)
+    _document: Document = eqx.field(static=True)
     _parameters: OrderedDict[str, Any]
 
     def __getattr__(self, name: str) -> Any:
@@ -40,12 +50,18 @@ class FileModel(Model):
 
     def flows(self, t: Float[Array, ""], y: State) -> dict[str, Flow]:
         names = self._names(t, y)
-        return {
+        flows = {
             flow.name: (Infection if flow.is_infection else Flow)(
                 flow.source, flow.target, _evaluate(flow.rate, names, f"Flow {flow.name!r}")
             )
             for flow in self._flows
         }
+        for name, rates, compartments in self._movements:
+            moves = movement(name, y, _evaluate(rates, names, f"Movement {name!r}"), compartments)
+            for taken in moves.keys() & flows.keys():
+                raise ModelError(f"Movement {name!r} makes a flow called {taken!r}, which exists. Rename one.")
+            flows |= moves
+        return flows
 
     def _names(self, t: Float[ArrayLike, ""], y: State) -> dict[str, Any]:
         names = super()._names(t, y)
@@ -60,7 +76,7 @@ class FileModel(Model):
         return copy_with(self, {"_parameters": OrderedDict(values)})
 
     def _structure(self) -> dict[str, Any]:
-        return {"period": self.period}
+        return {"period": self.period, "groups": self.groups}
 
     def _takes_forcing(self, name: str) -> bool:
         return True

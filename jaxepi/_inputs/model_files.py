@@ -13,14 +13,16 @@ from .._errors import ModelError, shorten, unknown
 from .._model.expressions import NAME_PATTERN, Expression, parse
 from .._model.flows import Pulse
 from .._model.forcings import BUILT_IN, Forcing
+from .._model.groups import Groups, as_groups, in_group_order
 from .._model.model import SECTIONS
 from .._model.values import as_numbers, as_period, formulas
-from .file_model import FileModel, WrittenFlow
+from .attachments import attached, is_attachment
+from .file_model import FileModel, WrittenFlow, WrittenMovement
 from .toml_source import Source, check_keys
 
 FORMAT = 1
-_SETTINGS = ("format", "name", "infected", "period")
-_SECTIONS = ("compartments", "parameters", "define", "flows", "pulses", "disease_free")
+_SETTINGS = ("format", "name", "infected", "period", "groups")
+_SECTIONS = ("compartments", "parameters", "define", "flows", "movement", "pulses", "disease_free")
 _FORCINGS = {kind.__name__.lower(): kind for kind in BUILT_IN}
 _ROUTE = re.compile(r"([^:]*?)(->|=>)([^:]*)")
 
@@ -33,10 +35,11 @@ def read_model(source: Source) -> FileModel:
             with source.at(section, name):
                 _claim(name, section, taken)
 
+    groups = _groups(source)
     names, parameters = list(source.table("parameters")), OrderedDict()
     for name, value in source.table("parameters").items():
         with source.at("parameters", name):
-            parameters[name] = _checked(_forcing(value) if isinstance(value, dict) else _numbers(value), names)
+            parameters[name] = _checked(_parameter(source, name, value, groups), names)
 
     known, definitions = {"t": None, **dict.fromkeys([*compartments, *names])}, {}
     for name, text in source.table("define").items():
@@ -50,17 +53,22 @@ def read_model(source: Source) -> FileModel:
     for name, text in source.table("flows").items():
         with source.at("flows", name):
             flows.append(_flow(name, text, compartments, infected, known))
+    movements = []
+    for name, table in source.table("movement").items():
+        with source.at("movement", name):
+            movements.append(_movement(name, table, compartments, known))
     for name, table in source.table("pulses").items():
         with source.at("pulses", name):
             pulses[name] = _checked(_pulse(name, table, compartments), names)
     with source.at(None, "period"):
         period = _period(source.content.get("period"))
-    initial = _state(source, "compartments", compartments, names)
-    supplied = _state(source, "disease_free", compartments, names) if "disease_free" in source.content else None
+    initial = _state(source, "compartments", compartments, names, groups)
+    supplied = _state(source, "disease_free", compartments, names, groups) if "disease_free" in source.content else None
     with source.at():
         return FileModel(
             *(compartments, infected, source.content.get("name", ""), tuple(definitions.items()), tuple(flows)),
-            parameters,
+            *(tuple(movements), source.document, parameters),
+            groups=groups,
             initial=initial,
             pulses=pulses,
             period=period,
@@ -97,6 +105,34 @@ def _claim(name: str, section: str, taken: dict[str, str]) -> None:
     if section == "parameters" and name in SECTIONS:
         raise ModelError(f"The name {name!r} is kept for dotted names such as initial.S. Choose another.")
     taken[name] = f"used in [{section}]"
+
+
+def _groups(source: Source) -> Groups | None:
+    """Those that the file lists, or else those of the first table that it names."""
+    for section in () if "groups" in source.content else ("parameters", "compartments"):
+        for name, value in source.table(section).items():
+            if is_attachment(value):
+                with source.at(section, name):
+                    return as_groups(attached(source, value).index)
+    with source.at(None, "groups"):
+        return as_groups(source.content.get("groups"))
+
+
+def _parameter(source: Source, name: str, value: Any, groups: Groups | None) -> Any:
+    if isinstance(value, dict) and ("forcing" in value or groups is None):
+        return _forcing(value)
+    return _numbers(in_group_order(attached(source, value) if is_attachment(value) else value, groups, name))
+
+
+def _movement(name: str, table: Any, compartments: Collection[str], known: Collection[str]) -> WrittenMovement:
+    table = table if isinstance(table, dict) else {"rates": table}
+    check_keys(table, ("rates",), ("compartments",))
+    moving = table.get("compartments")
+    if moving is not None and not (isinstance(moving, list) and all(isinstance(entry, str) for entry in moving)):
+        raise ModelError('List the compartments that move, as in compartments = ["S", "R"].')
+    for compartment in set(moving or ()) - set(compartments):
+        raise ModelError(unknown("compartment", compartment, compartments))
+    return WrittenMovement(name, _expression(table["rates"], known), None if moving is None else tuple(moving))
 
 
 def _numbers(value: Any) -> Any:
@@ -192,13 +228,16 @@ def _pulse(name: str, table: Any, compartments: Collection[str]) -> Pulse:
     return Pulse(source, target, table["fraction"], table["at"], _period(table.get("period")))
 
 
-def _state(source: Source, section: str, compartments: Collection[str], parameters: Collection[str]) -> dict[str, Any]:
+def _state(
+    source: Source, section: str, compartments: Collection[str], parameters: Collection[str], groups: Groups | None
+) -> dict[str, Any]:
     state = {}
     for name, value in source.table(section).items():
         with source.at(section, name):
             if name not in compartments:
                 raise ModelError(unknown("compartment", name, compartments))
-            state[name] = _checked(_numbers(value), parameters)
+            value = attached(source, value) if is_attachment(value) else value
+            state[name] = _checked(_numbers(in_group_order(value, groups, name, omitted_is_zero=True)), parameters)
             if not formulas(state[name]) and (np.asarray(state[name]) < 0).any():
                 raise ModelError(f"The value of {name} is negative. Give zero or more.")
     return state

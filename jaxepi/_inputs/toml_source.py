@@ -1,9 +1,11 @@
 """A model file as parsed TOML, able to point an error at the line of a key."""
 
 import contextlib
+import dataclasses
 import re
 import tomllib
 from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from .._errors import ModelError, shorten, unknown
@@ -17,9 +19,18 @@ class _LocatedError(ModelError):
     """An error that already names its place."""
 
 
+@dataclasses.dataclass(frozen=True)
+class Document:
+    """A model file's text and the tables that it names. All compare equal, so that no wording causes a compilation."""
+
+    text: str = dataclasses.field(compare=False, repr=False)
+    attachments: tuple[tuple[str, str], ...] = dataclasses.field(compare=False, repr=False, default=())
+
+
 class Source:
-    def __init__(self, text: str, label: str):
-        self.label = label
+    def __init__(self, text: str, label: str, folder: Path | None = None):
+        self.label, self.folder = label, folder
+        self.attachments: dict[str, str] = {}
         self.text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
         self.content = self._parse()
 
@@ -27,10 +38,21 @@ class Source:
     def read(cls, path: PathLike) -> "Source":
         content = read_bytes(path, MAX_BYTES, ModelError)
         try:
-            return cls(content.decode(marked_encoding(content) or "utf-8"), str(path))
+            return cls(content.decode(marked_encoding(content) or "utf-8"), str(path), Path(path).parent)
         except UnicodeDecodeError as cause:
             line = content[: cause.start].count(b"\n") + 1
             raise ModelError(f"{path}, line {line}: this is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
+
+    @classmethod
+    def of(cls, document: Document) -> "Source":
+        """The source of a saved document, which reads no file."""
+        source = cls(document.text, "The saved model")
+        source.attachments = dict(document.attachments)
+        return source
+
+    @property
+    def document(self) -> Document:
+        return Document(self.text, tuple(self.attachments.items()))
 
     def _parse(self) -> dict[str, Any]:
         # The TOML parser's time grows with the square of a dotted key's length.

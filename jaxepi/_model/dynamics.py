@@ -2,15 +2,17 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._errors import ModelError
+from .._errors import ModelError, shorten
 from .._numerics.autodiff import dependencies
 from .._numerics.clocks import Clock, sorted_clock
 from .._numerics.status import Status
@@ -94,11 +96,10 @@ class Dynamics:
         net: dict[str, Any] = dict.fromkeys(shapes if only is None else only, 0.0)
         for name, rate in rates.items():
             source, target = self.links[name].source, self.links[name].target
-            # A rate with an entry for each pair of groups has the source's axes first.
             if leaving and source is not None and source in net:
-                net[source] = net[source] - rate.sum(tuple(range(len(shapes[source]), rate.ndim)))
+                net[source] = net[source] - rate
             if arriving and target is not None and target in net:
-                net[target] = net[target] + rate.sum(tuple(range(rate.ndim - len(shapes[target]))))
+                net[target] = net[target] + rate
         return Layout({name: shapes[name] for name in net}).join(net)
 
     def field(self, t: Float[ArrayLike, ""], y: Float[Array, " state"], upcoming: Upcoming = None) -> Array:
@@ -155,6 +156,14 @@ class Dynamics:
                 "A rate or forcing uses Python's `if`, `math` or NumPy on a value that JAX traces. Use `jax.numpy`, "
                 "and a Piecewise forcing for a switch in time."
             ) from cause
+        except (TypeError, ValueError) as cause:
+            if isinstance(cause, ModelError) or not re.search("shape|dimension", str(cause)):
+                raise
+            arrays = {**{name: jnp.shape(v) for name, v in self.model._values().items() if eqx.is_array(v)}, **shapes}
+            listed = ", ".join(f"{name} {shape}" for name, shape in arrays.items() if shape)
+            raise ModelError(
+                f"The arrays in `flows` do not fit together: {shorten(listed, 300)}. Give each one entry for each group."
+            ) from cause
         drivers = [TIME, *self.forcings]
         return {
             name: Link(
@@ -172,6 +181,11 @@ class Dynamics:
     def _infer_shapes(self) -> tuple[Layout, dict[str, Link]]:
         """A compartment given as one number takes the shape of the arrays that it exchanges people with."""
         given = {name: jnp.shape(value) for name, value in self.model.initial.items()}
+        if groups := self.model.groups:
+            for name, shape in given.items():
+                if shape and shape[0] != len(groups):
+                    raise ModelError(f"initial.{name} has {shape[0]} values for {len(groups)} groups. Give one each.")
+            given = given if any(given.values()) else dict.fromkeys(given, (len(groups),))
         largest = max(given.values(), key=lambda shape: (math.prod(shape), len(shape)))
         links = self._trace({name: shape or largest for name, shape in given.items()})
         for name, link in links.items():
@@ -180,9 +194,9 @@ class Dynamics:
         if not largest and not any(link.shape for link in links.values()):
             return Layout(given), links
         shapes = dict(given)
-        groups = [link.ends for link in links.values()]
-        groups += [(pulse.source, pulse.target or pulse.source) for pulse in self.model.pulses.values()]
-        for ends in groups * len(shapes):
+        joined = [link.ends for link in links.values()]
+        joined += [(pulse.source, pulse.target or pulse.source) for pulse in self.model.pulses.values()]
+        for ends in joined * len(shapes):
             shapes.update({end: max((shapes[other] for other in ends), key=len) for end in ends if not shapes[end]})
         links = self._trace(shapes)
         # One that exchanges people with the outside world alone, such as a reservoir, follows its rates.
@@ -193,18 +207,16 @@ class Dynamics:
         return Layout(shapes), links
 
     def _checked(self, name: str, link: Link) -> Link:
-        """The link with its rate's full shape: that of its ends, or one entry for each pair of their groups."""
+        """The link with its rate's full shape, which is that of its ends."""
         shapes = [self.layout.shapes[end] for end in link.ends]
         if not shapes:
             raise ModelError(f"Flow {name!r} has neither a source nor a target. Name at least one compartment.")
         if link.is_infection and link.target not in self.model.infected:
             raise ModelError(f"Flow {name!r} is an infection, but {link.target} is not in `infected`. Add it there.")
-        if len(shapes) == 2 and all(shapes) and link.shape == shapes[0] + shapes[1]:
-            return link
         if link.source == link.target and not link.is_infection:
             raise ModelError(
-                f"Flow {name!r} goes from {link.source} to itself. Change one end, or for movement between its groups "
-                "give a matrix of rates, from row to column."
+                f"Flow {name!r} goes from {link.source} to itself. Change one end, or to move people between its "
+                "groups use `movement`."
             )
         if shapes[0] != shapes[-1] or not _fits(link.shape, shapes[0]):
             ends = " and ".join(f"{end} has shape {self.layout.shapes[end]}" for end in link.ends)

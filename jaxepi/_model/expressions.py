@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._errors import ModelError, shorten, unknown
+from .._numerics.ratios import share, symmetrised
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 64
@@ -50,17 +51,29 @@ def _fold(pairwise: Callable[[Array, Array], Array]) -> Callable[..., Array]:
     return over_all
 
 
-_ONE_ARGUMENT = "exp expm1 log log1p log2 log10 sqrt abs sin cos tan asin acos atan sinh cosh tanh sum"
+def _divide(part: Array, whole: Array) -> Array:
+    """Among several groups an empty one is ordinary. An empty population is a mistake, and stays NaN."""
+    return share(part, whole) if jnp.ndim(whole) else jnp.divide(part, whole)
+
+
+def _reciprocal(contacts: Array, population: Array) -> Array:
+    if jnp.ndim(population) != 1 or jnp.shape(contacts) != 2 * jnp.shape(population):
+        raise ValueError("reciprocal takes a square matrix, then the size of each group.")
+    return symmetrised(contacts, population)
+
+
+_ONE_ARGUMENT = "exp expm1 log log1p log2 log10 sqrt abs sin cos tan asin acos atan sinh cosh tanh sum transpose"
 # Each function with the least and the most arguments that it takes.
 _FUNCTIONS: dict[str, tuple[Callable[..., Array], int, float]] = {
     **{name: (getattr(jnp, name), 1, 1) for name in _ONE_ARGUMENT.split()},
     **{f"arc{name}": (getattr(jnp, f"arc{name}"), 1, 1) for name in ("sin", "cos", "tan")},
+    "reciprocal": (_reciprocal, 2, 2),
     "ln": (jnp.log, 1, 1),
     "pow": (jnp.power, 2, 2),
     "min": (_fold(jnp.minimum), 2, math.inf),
     "max": (_fold(jnp.maximum), 2, math.inf),
 }
-_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": jnp.divide, "@": jnp.matmul}
+_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": _divide, "@": jnp.matmul}
 
 NAME_PATTERN = r"[^\W\d]\w*"
 _TOKEN = re.compile(

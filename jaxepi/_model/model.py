@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._errors import ModelError, shorten, unknown
 from .flows import Flow, Pulse, State
 from .forcings import Forcing, Function
+from .groups import Groups, as_groups, has_labels, in_group_order
 from .names import Parameters, changed, flatten, named_arrays, validated
 from .values import (
     Conditions,
@@ -45,6 +46,7 @@ class Model(eqx.Module):
     - `initial`: the compartments' starting values; those left out start at zero.
     - `pulses`: a `Pulse` by name.
     - `period`: the period of rates that use `t`, and of functions that state none.
+    - `groups`: the labels of a stratified model's groups. Values may then be given by label.
     - `disease_free`: the disease-free state at t = 0, in place of the one that would be found.
     """
 
@@ -55,12 +57,15 @@ class Model(eqx.Module):
     initial: Mapping[str, Any] = eqx.field(default=None, kw_only=True)
     pulses: Mapping[str, Pulse] = eqx.field(default=None, kw_only=True)
     period: float | None = eqx.field(default=None, kw_only=True, static=True)
+    groups: Groups | None = eqx.field(default=None, kw_only=True, static=True)
     disease_free: Mapping[str, Any] | None = eqx.field(default=None, kw_only=True)
     # Set by `at`, for rates that use `t` itself.
     _frozen_time: Float[Array, ""] | None = eqx.field(default=None, kw_only=True, repr=False)
 
     def __init_subclass__(cls, **kwargs: Any):
         keep_period_static(cls)
+        if isinstance(groups := vars(cls).get("groups"), tuple | list):
+            declare_field(cls, "groups", Groups, eqx.field(default=tuple(groups), kw_only=True, static=True))
         for name in SECTIONS:
             if isinstance(default := vars(cls).get(name), Mapping):
                 declare_field(cls, name, Mapping, eqx.field(default_factory=dict(default).copy, kw_only=True))
@@ -156,6 +161,8 @@ class Model(eqx.Module):
 
     def __check_init__(self) -> None:
         self._check_compartments()
+        labelled = (value.index for value in self._values().values() if has_labels(value))
+        normalise(self, groups=as_groups(next(labelled, None) if self.groups is None else self.groups))
         values = {name: self._as_parameter(name, value) for name, value in self._values().items()}
         normalise(self, **vars(self._with_values(values)))
         normalise(
@@ -186,6 +193,7 @@ class Model(eqx.Module):
     def _as_parameter(self, name: str, value: Any) -> Any:
         if value is None or isinstance(value, Formula | Opaque):
             return value
+        value = in_group_order(value, self.groups, name)
         if callable(value) and not isinstance(value, Forcing) and self._takes_forcing(name):
             return Function(value, getattr(value, "period", None), getattr(value, "breakpoints", ()))
         if callable(value) or isinstance(value, eqx.Module | Mapping):
@@ -198,7 +206,13 @@ class Model(eqx.Module):
         for name in state:
             self._check_compartment(name, section)
         # Ordered, because JAX would sort a plain dict. Omitted values are zeros that can be differentiated.
-        return OrderedDict((name, as_numbers(state.get(name, 0.0), f"{section}.{name}")) for name in self.compartments)
+        values = OrderedDict()
+        for name in self.compartments:
+            label = f"{section}.{name}"
+            values[name] = as_numbers(
+                in_group_order(state.get(name, 0.0), self.groups, label, omitted_is_zero=True), label
+            )
+        return values
 
     def _as_pulses(self, pulses: Any) -> OrderedDict[str, Pulse]:
         if not isinstance(pulses, Mapping) or not all(isinstance(pulse, Pulse) for pulse in pulses.values()):

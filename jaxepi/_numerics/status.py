@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import TypeVar
 
 import equinox as eqx
@@ -13,6 +14,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._errors import SolveError
 
 _Value = TypeVar("_Value")
+# JAX keys its caches on this, so code compiled to give NaN is never reused where an error is due.
+_GIVES_NAN = jax.make_user_context(default_value=False)
+
+
+def failures_as_nan() -> AbstractContextManager:
+    """Within this, every analysis acts as if it had `throw=False`."""
+    return _GIVES_NAN(True)
 
 
 class Status(eqx.Module):
@@ -52,6 +60,7 @@ def concrete(value: ArrayLike) -> np.ndarray | None:
 
 def deliver(value: _Value, *statuses: Status, throw: bool) -> _Value:
     """`value` if all went well. Otherwise raise the first cause, or with `throw=False` give NaN."""
+    throw = throw and not _GIVES_NAN.value
     codes = [concrete(status.code) for status in statuses]
     if all(code == 0 for code in codes):
         return value
