@@ -1,0 +1,52 @@
+"""`jaxepi allocate`."""
+
+import click
+
+from ..optimising import plain_warnings, read_vary, vary_option
+from ..options import load_model, model_options
+from ..output import print_json, print_table, write_csv
+
+_KEYS = ("values", "cost", "r0", "converged", "feasible", "violation", "binding", "marginal_cost")
+
+
+@click.command("allocate")
+@model_options
+@vary_option
+@click.option("--cost", required=True, metavar="EXPR", help="The cost. If it changes in time, its mean is used.")
+@click.option("--r0", type=float, metavar="TARGET", help="Find the cheapest values with R0 at most this.  [default: 1]")
+@click.option("--budget", type=float, help="Find the lowest R0 that costs at most this.")
+@click.option("--limit", "limits", multiple=True, metavar="'EXPR <= VALUE'", help="A further condition. Repeats.")
+@click.option("--schedule", type=int, metavar="N", help="Give each parameter N values, for equal parts of the period.")
+@click.option("--out", metavar="FILE.csv", help="Write the values to a file.")
+@click.option("--plot", metavar="FILE.png", help="Draw the least cost of each R0.")
+def command(
+    source: str,
+    settings: tuple[str, ...],
+    as_json: bool,
+    vary: tuple[str, ...],
+    cost: str,
+    r0: float | None,
+    budget: float | None,
+    limits: tuple[str, ...],
+    schedule: int | None,
+    out: str | None,
+    plot: str | None,
+) -> None:
+    """The cheapest way to bring R0 down, or the lowest R0 for a budget."""
+    from ...._studies.allocation import allocate
+    from ...plots import save_plot
+
+    model, ranges = load_model(source, settings), read_vary(vary)
+    with plain_warnings():
+        result = allocate(model, ranges, cost, r0=r0, budget=budget, limits=list(limits), schedule=schedule)
+        if as_json:
+            print_json({key: getattr(result, key) for key in _KEYS})
+        else:
+            print_table(result.to_frame().itertuples(), ("Parameter", "Value", "Low", "High", "Binds"))
+            click.echo()
+            rows = [("Cost", result.cost), ("R0", result.r0), ("Cost of lowering R0, per unit", result.marginal_cost)]
+            print_table([*rows, ("Within reach", result.feasible), ("Converged", result.converged)])
+        if out is not None:
+            write_csv(result.to_frame(), out)
+        if plot is not None:
+            save_plot(result, plot)

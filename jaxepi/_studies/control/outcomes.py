@@ -1,0 +1,156 @@
+"""What a plan costs and how near it comes to its limits, by the adaptive solver. Times are shares of the horizon."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._analysis.periods import scattered
+from ..._analysis.simulation import Options, solve
+from ..._analysis.solution import Solution
+from ..._model.flows import State
+from ..._model.forcings import Forcing, Interpolated, breakpoints_of, period_of
+from ..._model.layout import Layout
+from ..._model.model import Model
+from ..._numerics.precision import by_precision
+from ..._numerics.status import Status, failures_as_nan
+from ..allocation.quantities import dotted_names
+from .curves import with_curves
+from .task import Moment, Task
+
+Times = Float[np.ndarray, " times"]
+
+
+def beside() -> float:
+    """How far before and after a jump the limits are tested: between this and twice this."""
+    return by_precision(1e-9, 1e-5)
+
+
+class Plan(NamedTuple):
+    """Values of the curves at their knots, and of the free numbers."""
+
+    knots: Float[Any, " knots"]
+    curves: Float[Any, "knots controls"]
+    numbers: Float[Any, " numbers"]
+
+    def padded(self, capacity: int) -> "Plan":
+        """With further knots beyond the horizon, so that plans with any number of knots share compiled code."""
+        spare = capacity - len(self.knots)
+        curves = np.concatenate([self.curves, np.repeat(self.curves[-1:], spare, axis=0)])
+        return Plan(np.append(self.knots, 2.0 + np.arange(spare)), curves, self.numbers)
+
+
+class Outcome(NamedTuple):
+    """`path` has the sides of each limit at `times`: those asked for, then those beside jumps."""
+
+    cost: Any
+    totals: list
+    path: list
+    times: Any
+    solution: Solution
+    status: Status
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """All that is static. Jumps that repeat are listed up to the time `reach`."""
+
+    task: Task
+    options: Options
+    reach: float
+
+
+def jumps(model: Model) -> list[tuple[Float[Array, " events"], float | None]]:
+    """When the state or the rates of a resolved model may jump, with the period of each group of times."""
+    forcings = [f for f in model._values().values() if isinstance(f, Forcing) and not isinstance(f, Interpolated)]
+    groups = [(breakpoints_of(forcing), period_of(forcing)) for forcing in forcings]
+    groups += [(jnp.ravel(pulse.at), pulse.period) for pulse in model.pulses.values()]
+    if "breakpoints" not in model._values():
+        groups.append((breakpoints_of(model), model.period))
+    return [(times, period) for times, period in groups if times.size]
+
+
+def with_numbers(task: Task, model: Model, numbers: Float[Any, " numbers"], horizon: Any) -> tuple[Model, Any]:
+    """The model with the free numbers, and the horizon, which may depend on them."""
+    if task.numbers:
+        model = model.replace(Layout(dict(task.numbers)).split(numbers))
+    if task.horizon is not None:
+        names = dotted_names(model._resolved(), task.horizon.names)
+        horizon = task.horizon.one_number(task.horizon.evaluate(names))
+    return model, horizon
+
+
+def _beside_jumps(model: Model, horizon: Array, reach: float) -> Float[Array, " times"]:
+    """Times just before and after each jump, all different. Those outside the horizon are moved to its start."""
+    listed = [jnp.zeros(0)]
+    for times, period in jumps(model):
+        if period is not None:
+            times = (jnp.mod(times, period)[None] + period * np.arange(math.ceil(reach / period) + 1)[:, None]).ravel()
+        listed.append(times / horizon)
+    events = jnp.concatenate(listed)
+    nudges = beside() * (1 + scattered(len(events)))
+    times = jnp.concatenate([events - nudges, events + nudges])
+    return jnp.where((times > 0) & (times < 1), times, beside() / 2 * scattered(len(times)))
+
+
+@functools.partial(jax.jit, static_argnames="setup")
+def outcome(setup: Setup, model: Model, horizon: Float[Array, ""], plan: Plan, times: Float[Array, " t"]) -> Outcome:
+    task = setup.task
+    model, horizon = with_numbers(task, model, plan.numbers, horizon)
+    extra = _beside_jumps(model._resolved(), horizon, setup.reach)
+    times = jnp.concatenate([times, extra])
+    order = jnp.argsort(times) if len(extra) else slice(None)
+    model = with_curves(model, plan.knots * horizon, Layout(dict(task.curves)).split(plan.curves))
+    resolved = model._resolved()
+
+    def moment(t: Array, states: dict[str, Array]) -> Moment:
+        frozen, state = resolved.at(t), State(states)
+        rates = {name: flow.rate for name, flow in frozen.flows(frozen._frozen_time, state).items()}
+        shapes = {name: people.shape[1:] for name, people in solution._incidence.items()}
+        rates = {name: jnp.broadcast_to(rate, shapes[name]) for name, rate in rates.items()}
+        return Moment(resolved, frozen, t, state, rates)
+
+    with failures_as_nan():
+        solution, integrals, status = solve(model, times[order] * horizon, setup.options, task)
+        path = jax.vmap(lambda t, states: task.along(moment(t, states)))(solution.ts, solution.states)
+        end = moment(horizon, {name: values[-1] for name, values in solution.states.items()})
+        end = end._replace(incidence={name: people.sum(0) for name, people in solution._incidence.items()})
+        cost, totals = task.totals(end, integrals.sum(0))
+    if len(extra):
+        path = [jnp.zeros_like(sides).at[order].set(sides) for sides in path]
+    return Outcome(cost, totals, path, times, solution, status)
+
+
+@functools.partial(jax.jit, static_argnames="setup")
+def outcome_slopes(setup: Setup, model: Model, horizon: Array, plan: Plan, times: Array, directions: tuple) -> tuple:
+    """The derivatives of the cost, the totals and the path in some directions of the curves and the numbers."""
+
+    def measured(curves: Array, numbers: Array) -> tuple:
+        return outcome(setup, model, horizon, Plan(plan.knots, curves, numbers), times)[:3]
+
+    return jax.vmap(lambda *tangents: jax.jvp(measured, (plan.curves, plan.numbers), tangents)[1])(*directions)
+
+
+def subdivided(times: Times, parts: Any) -> Times:
+    """`times` with each interval cut into its number of equal `parts`."""
+    parts = np.broadcast_to(parts, len(times) - 1)
+    within = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
+    return np.append(np.repeat(times[:-1], parts) + within * np.repeat(np.diff(times) / parts, parts), times[-1])
+
+
+def filled(times: Times, least: int) -> Times:
+    """`times` and more between them, in a power of two of at least `least` intervals, so that few sizes compile."""
+    widths = np.diff(times)
+    total = 2 ** math.ceil(math.log2(max(least, len(widths))))
+    # Intervals as narrow as the gap beside a jump are left whole.
+    wide = np.flatnonzero(widths > 100 * beside()) if total > len(widths) else np.arange(len(widths))
+    each, left = divmod(total - len(widths), len(wide))
+    parts = np.ones(len(widths), dtype=int)
+    parts[wide] += each
+    parts[wide[np.argsort(-widths[wide], kind="stable")[:left]]] += 1
+    return subdivided(times, parts)

@@ -1,0 +1,147 @@
+"""Solving on finer knots and steps until the adaptive solver agrees and more knots would gain nothing."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from ..._model.forcings import Forcing, Fourier, period_of
+from ..._numerics.optimisation.problems import Optimum, Point, violation
+from ..._numerics.status import deliver
+from .outcomes import Outcome, Times, filled, jumps, subdivided
+from .setting import CHECKS, ENDS, Setting, is_usable
+from .shooting import Shooting
+from .transcription import Transcription
+
+_ROUNDS = 16
+_STARTS = 3
+# Knots this close let a curve jump.
+_NARROWEST = 1e-6
+Problem = Transcription | Shooting
+
+
+class Answer(NamedTuple):
+    """The curves, their outcome, and why they have not converged, if they have not."""
+
+    knots: Times
+    x: Point
+    outcome: Outcome
+    doubt: str | None
+
+
+def allowed_violation(rtol: float) -> float:
+    return min(10 * rtol, 1e-3)
+
+
+def optimise(setting: Setting, intervals: int | None, rtol: float) -> Answer:
+    knots = _first_knots(setting) if intervals is None else np.linspace(0.0, 1.0, intervals + 1)
+    knots = knots if setting.controls else ENDS
+    problem: Problem = Transcription.of(setting, knots) or Shooting.of(setting, knots)
+    allowed = allowed_violation(rtol)
+    best = problem.first_optimum(rtol, allowed, _STARTS)
+    is_settled, retries = intervals is not None or not setting.controls, 0
+    for _ in range(_ROUNDS):
+        knots = problem.knots
+        found = setting.outcome(setting.plan(knots, best.x), filled(problem.nodes, max(CHECKS, 4 * len(problem.nodes))))
+        deliver(None, found.status, throw=True)
+        answer = Answer(knots, best.x, found, None)
+        if not (is_usable(found) and np.isfinite(best.values).all()):
+            return answer._replace(doubt="the cost or a limit is not finite there")
+        tolerance = rtol * max(abs(best.values[0]), 1e-10 * problem.typical)
+        is_feasible = violation(best.values) <= allowed / 2
+
+        sharper = None
+        if not best.stationary or not _agrees(problem, best, found, tolerance if is_feasible else np.inf, allowed):
+            retries += not best.stationary
+            if retries > 2 or (sharper := problem.sharpened(best.x)) is None:
+                reason = "the steps could not be made accurate enough" if best.stationary else "the search stalled"
+                return answer._replace(doubt=f"{reason}. Smooth any kink in the cost, or narrow the bounds")
+        marked = np.zeros(len(knots) - 1, dtype=bool)
+        if not is_settled and best.stationary:
+            marked = _worth_cutting(problem, best, tolerance) if is_feasible else np.diff(knots) > 10 * _NARROWEST
+        over = _overshoots(setting, problem.nodes, found, violation(best.values) + allowed / 2)
+        if sharper is None and not marked.any() and not over.any():
+            return answer
+
+        finer = subdivided(knots, np.where(marked, 3, 1))
+        if marked.any() and not problem.has_room(finer):
+            return answer._replace(doubt="the curves need more knots than fit. Raise rtol, or fix `intervals`")
+        nodes = np.concatenate([(sharper or problem).nodes, subdivided(problem.nodes, np.where(over, 4, 1))])
+        problem, x = (sharper or problem).on(finer, nodes), setting.moved(knots, best.x, finer)
+        before, best = problem.values(x), problem.next_optimum(x, best, rtol, allowed)
+        if marked.any() and is_feasible:
+            # Cutting in three leaves at most half as much again to gain: that is the rate beside a jump.
+            gain = before[0] + np.nan_to_num(best.multipliers) @ np.maximum(before[1:], 0.0) - best.values[0]
+            is_settled = gain <= 2 * tolerance
+        elif marked.any():
+            is_settled = violation(best.values) > 0.9 * violation(before)
+    return answer._replace(doubt="the curves were still changing as they were refined. Raise rtol, or fix `intervals`")
+
+
+def _first_knots(setting: Setting) -> Times:
+    """Even knots, several to each season, and a pair at each of a few jumps so that the curves can jump too."""
+    model, horizon = setting.model._resolved(), setting.horizon
+    if setting.task.horizon is not None or not setting.controls:
+        return filled(ENDS, 32)
+    forcings = [forcing for forcing in model._values().values() if isinstance(forcing, Forcing)]
+    periods = [period / (f._cycles() if isinstance(f, Fourier) else 1) for f in forcings if (period := period_of(f))]
+    seasons = horizon / min([*periods, model.period or math.inf])
+    knots = np.linspace(0.0, 1.0, int(np.clip(6 * seasons, 32, max(32, 256 // setting.controls))) + 1)
+    dates = [np.zeros(0)]
+    for times, period in jumps(model):
+        repeats = np.zeros(1) if period is None else period * np.arange(math.ceil(horizon / period) + 1)
+        dates.append(np.add.outer(np.asarray(times) if period is None else np.mod(times, period), repeats).ravel())
+    shares = np.unique(np.round(np.concatenate(dates) / horizon, 12))
+    shares = shares[(shares > 1e-3) & (shares < 1 - 1e-3)]
+    if not 0 < len(shares) <= 32 or setting.task.numbers or np.diff(shares).min(initial=1.0) < 1e-3:
+        return knots
+    is_clear = np.abs(knots[:, None] - shares[None]).min(1) > 1e-3
+    return np.unique(np.concatenate([ENDS, knots[is_clear], shares - _NARROWEST, shares]))
+
+
+def _agrees(problem: Problem, best: Optimum, found: Outcome, tolerance: float, allowed: float) -> bool:
+    """Whether the problem's values are those of the adaptive solver, as far as the answer depends on them."""
+    if problem.tested_at is None:
+        return True
+    totals, path = problem.setting.excess(found)
+    order = np.argsort(found.times)
+    nearest = np.rint(np.interp(problem.tested_at, found.times[order], np.arange(len(order)))).astype(int)
+    true = np.append(totals, path[order[nearest]])
+    errors = np.abs(true - best.values[1:])
+    # An error in the cost moves the minimum, which changes the true cost only to second order. An error in a
+    # binding limit changes it at once.
+    return bool(
+        abs(found.cost - best.values[0]) <= 10 * tolerance
+        and best.multipliers @ errors <= tolerance
+        and errors[true > 0].max(initial=0.0) <= allowed / 4 * (1 + 100 * violation(best.values))
+    )
+
+
+def _overshoots(setting: Setting, nodes: Times, found: Outcome, most: float) -> Bool[np.ndarray, " intervals"]:
+    """The intervals between nodes within which a limit is exceeded by more than `most`."""
+    times = found.times[setting.excess(found)[1].max(1, initial=-np.inf) > most]
+    return np.bincount(np.searchsorted(nodes[1:-1], times), minlength=len(nodes) - 1) > 0
+
+
+def _worth_cutting(problem: Problem, best: Optimum, tolerance: float) -> Bool[np.ndarray, " intervals"]:
+    """The intervals in which two more knots could lower the Lagrangian by more than their share of the tolerance."""
+    setting, knots = problem.setting, problem.knots
+    is_wide = np.diff(knots) > 10 * _NARROWEST
+    parts = np.where(is_wide, 3, 1)
+    finer = subdivided(knots, parts)
+    x, weights = setting.moved(knots, best.x, finer), np.append(1.0, best.multipliers)
+    is_new = np.append(np.repeat(~np.isin(finer, knots), setting.controls), np.zeros(setting.numbers.layout.size, bool))
+    slope = problem.slope_on(finer, x, weights) * is_new
+    room = np.where(slope > 0, x, 1 - x)
+    nudge = -np.sign(slope) * np.minimum(room / 2, 1e-4)
+    with np.errstate(all="ignore"):
+        bend = (problem.slope_on(finer, x + nudge, weights) - slope) / nudge
+        step = np.where(bend > 0, np.minimum(np.abs(slope) / bend, room), room)
+    gains = setting.parts(finer, np.abs(slope) * step / 2)[0].sum(1)
+    gains = np.nan_to_num(np.add.reduceat(gains[:-1], np.cumsum(parts) - parts), nan=np.inf)
+    # The least promising intervals are left whole for as long as together they stay within the tolerance.
+    order = np.argsort(gains)
+    return is_wide & (
+        np.cumsum(gains[order])[np.argsort(order)] > (tolerance if gains.sum() <= tolerance else tolerance / 2)
+    )

@@ -1,0 +1,150 @@
+"""One step of the classical Runge-Kutta method under straight-line controls, compiled with its derivatives.
+
+Steps go through in batches of a fixed size, so a finer grid or more knots compile nothing new.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._model.dynamics import Dynamics
+from ..._model.layout import Layout
+from ..._model.model import Model
+from ..._numerics.status import failures_as_nan
+from ..allocation.quantities import differences
+from .task import Moment, Task
+
+# A step's row: its two times, how far these are from one knot to the next, whether it is the last, the clock of the
+# pulse that ends it (or -1), and from here on each clock's next event.
+START, END, FROM, TO, LAST, EVENT, UPCOMING = range(7)
+Rows = Float[Any, "steps columns"]
+# The state, the tallied flows, and the controls at the knots before and after.
+Inputs = Float[Any, "steps inputs"]
+_BATCH = 128
+
+_compiled = functools.partial(jax.jit, static_argnames="task")
+
+
+def _dynamics(task: Task, model: Model, controls: Float[Array, " controls"]) -> tuple[Dynamics, Layout]:
+    """The dynamics with the controls held at these values, and the layout of the tallies."""
+    dynamics = Dynamics(model.replace(Layout(dict(task.curves)).split(controls)))
+    shapes = {name: dynamics.layout.shapes[pulse.source] for name, pulse in dynamics.model.pulses.items()}
+    shapes |= dynamics.flow_layout.shapes
+    return dynamics, Layout({name: shapes[name] for name in task.tallied})
+
+
+@_compiled
+def structure(task: Task, model: Model, controls: Float[Array, " controls"]) -> tuple:
+    """The first state with its tallies, the positions of the infected, and the clocks by number and name."""
+    dynamics, tallies = _dynamics(task, model, controls)
+    clocks = {(i, name): clock for i, (name, clock) in enumerate(dynamics.clocks.items())}
+    return jnp.append(dynamics.initial, jnp.zeros(tallies.size)), dynamics.infected, clocks
+
+
+@_compiled
+def _rates(task: Task, model: Model, t: Array, state: Array, controls: Array, upcoming: Array) -> tuple[Array, Array]:
+    dynamics, tallies = _dynamics(task, model, controls)
+    moment = Moment.of(dynamics, t, state[: dynamics.layout.size], upcoming)
+    tallied = tallies.join(dict.fromkeys(tallies.shapes, 0.0) | dict(moment.incidence))
+    return jnp.append(dynamics.change(moment.incidence), tallied), task.running(moment)
+
+
+@_compiled
+def _step(task: Task, model: Model, row: Float[Array, " columns"], inputs: Float[Array, " inputs"]) -> tuple:
+    """The next state, this step's part of the cost and the totals, and the limits at its end; then its error."""
+    count = Layout(dict(task.curves)).size
+    state, before, after = inputs[: -2 * count], inputs[-2 * count : -count], inputs[-count:]
+    width, upcoming = row[END] - row[START], row[UPCOMING:].astype(int)
+
+    def controls(share: float) -> Array:
+        return before + (row[FROM] + share * (row[TO] - row[FROM])) * (after - before)
+
+    def rates(share: float, state: Array) -> tuple[Array, Array]:
+        return _rates(task, model, row[START] + share * width, state, controls(share), upcoming)
+
+    stages = [rates(0.0, state)]
+    for share in (0.5, 0.5, 1.0):
+        stages.append(rates(share, state + share * width * stages[-1][0]))
+    change, integrals = jax.tree.map(lambda a, b, c, d: width / 6 * (a + 2 * (b + c) + d), *stages)
+    state = state + change
+    error = width / 6 * (stages[-1][0] - rates(1.0, state)[0])
+
+    dynamics, tallies = _dynamics(task, model, controls(1.0))
+    size = dynamics.layout.size
+    y, moved = dynamics.jump(row[EVENT].astype(int), state[:size])
+    # As in `simulate`, what a pulse moves at the very start belongs to no interval.
+    moved = {name: jnp.where(row[END] > 0, people, 0.0) for name, people in moved.items()}
+    state = jnp.append(y, state[size:] + tallies.join(dict.fromkeys(tallies.shapes, 0.0) | moved))
+    along = differences(task.along(Moment.of(dynamics, row[END], y, upcoming)))
+    totals = _totals(task, model, row, jnp.append(state, controls(1.0)), integrals)
+    return jnp.concatenate([state, totals, along]), error
+
+
+def _totals(task: Task, model: Model, row: Array, ending: Array, integrals: Array) -> Array:
+    """The step's integrals, and for the last step what is added at the end."""
+    is_last, count = row[LAST] > 0, Layout(dict(task.curves)).size
+    # A final cost need not be defined earlier, so its derivatives are cut off on both sides.
+    ending = jnp.where(is_last, ending, jax.lax.stop_gradient(ending))
+    dynamics, tallies = _dynamics(task, model, ending[-count:])
+    size = dynamics.layout.size
+    end = Moment.of(dynamics, row[END], ending[:size], row[UPCOMING:].astype(int))
+    end = end._replace(incidence={**end.incidence, **tallies.split(ending[size:-count])})
+    cost, sides = task.totals(end, jnp.zeros_like(integrals))
+    final = jnp.where(is_last, jnp.append(cost, differences(sides)), 0.0)
+    return final + jnp.pad(integrals, (0, len(final) - len(integrals)))
+
+
+@_compiled
+def _run(task: Task, model: Model, rows: Rows, controls: Array, state: Array) -> tuple[Array, Array]:
+    def advance(state: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        outputs, error = _step(task, model, step[0], jnp.append(state, step[1]))
+        return outputs[: len(state)], (outputs, error)
+
+    return jax.lax.scan(advance, state, (rows, controls))[1]
+
+
+@_compiled
+def _slopes(task: Task, model: Model, rows: Rows, inputs: Inputs) -> Array:
+    return jax.vmap(jax.jacfwd(lambda row, inputs: _step(task, model, row, inputs)[0], argnums=1))(rows, inputs)
+
+
+@_compiled
+def _curvatures(task: Task, model: Model, rows: Rows, inputs: Inputs, weights: Array) -> Array:
+    def weighted(row: Array, inputs: Array, weights: Array) -> Array:
+        return _step(task, model, row, inputs)[0] @ weights
+
+    return jax.vmap(jax.hessian(weighted, argnums=1))(rows, inputs, weights)
+
+
+def _batches(*arrays: np.ndarray) -> list[list[np.ndarray]]:
+    """The arrays cut into batches, the last of which is filled up with copies of the last step."""
+    steps = len(arrays[0])
+    taken = np.minimum(np.arange(-(-steps // _BATCH) * _BATCH), steps - 1).reshape(-1, _BATCH)
+    return [[array[batch] for array in arrays] for batch in taken]
+
+
+def run(task: Task, model: Model, rows: Rows, controls: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Every step's outputs, and the estimated error of its state."""
+    found = []
+    with failures_as_nan():
+        for batch in _batches(rows, controls):
+            found.append([np.asarray(part, dtype=float) for part in _run(task, model, *batch, state)])
+            state = found[-1][0][-1, : len(state)]
+    return tuple(np.concatenate(parts)[: len(rows)] for parts in zip(*found, strict=True))
+
+
+def _for_each_step(compiled: Callable) -> Callable[..., np.ndarray]:
+    def in_batches(task: Task, model: Model, *arrays: np.ndarray) -> np.ndarray:
+        with failures_as_nan():
+            found = [compiled(task, model, *batch) for batch in _batches(*arrays)]
+        return np.concatenate([np.asarray(part, dtype=float) for part in found])[: len(arrays[0])]
+
+    return in_batches
+
+
+slopes, curvatures = _for_each_step(_slopes), _for_each_step(_curvatures)

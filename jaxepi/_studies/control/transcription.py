@@ -1,0 +1,167 @@
+"""A control problem on fixed steps, where exact second derivatives are cheap, solved by Newton's method."""
+
+import copy
+from typing import Self
+
+import numpy as np
+
+from ..._errors import ModelError
+from ..._model.values import formulas
+from ..._numerics.optimisation.chains import Chain
+from ..._numerics.optimisation.interior import newton
+from ..._numerics.optimisation.problems import Hessian, Jacobian, Optimum, Point, Values, best_of
+from . import steps
+from .grid import lay_out, list_events, merged
+from .outcomes import Times, subdivided
+from .setting import MOST_KNOTS, Setting
+
+_MOST_STEPS = 12_000
+# How many derivatives of a step's input with respect to a variable fit comfortably in memory.
+_MOST_DERIVATIVES = 5e7
+_STARTS = (0.5, 0.1, 0.9)
+# A step with this relative error is unstable, and whatever follows it is meaningless.
+_UNSTABLE = 0.3
+
+
+class Transcription:
+    """The cost, the budgets and final limits, and the limits at each of the `tested_at` times, for given `knots`."""
+
+    def __init__(self, setting: Setting):
+        self.setting, self.tolerance, self.typical = setting, 1e-3, 1.0
+        initial, infected, clocks = steps.structure(setting.task, setting.model, setting.given.curves[0])
+        self.initial = np.asarray(initial, dtype=float)
+        self.is_infected = np.isin(np.arange(len(self.initial)), infected)
+        self.events = list_events(setting.model, clocks, setting.horizon)
+
+    @classmethod
+    def of(cls, setting: Setting, knots: Times) -> Self | None:
+        """None where fixed steps will not do: for free numbers, delays and very stiff models."""
+        in_initial = {name for expression in formulas(setting.model.initial) for name in expression.names}
+        heads = {name.partition(".")[0] for name, _ in setting.task.curves}
+        if setting.task.numbers or setting.task.horizon is not None or setting.is_stiff or in_initial & heads:
+            return None
+        try:
+            blank = cls(setting)
+        except ModelError:
+            # The model has been solved already, so the one thing left to refuse is a delay.
+            return None
+        problem, usable = blank.on(knots, merged(knots, *(found.times for found in blank.events))), False
+        # The steps must at least be stable wherever the search may go.
+        for level in (0.5, 0.001, 0.999):
+            if (fitted := problem._fitted(setting.level(knots, level))) is not None:
+                problem, usable = fitted, True
+        if not usable:
+            setting.use_solver(stiff=True)
+        return problem if usable else None
+
+    def on(self, knots: Times, nodes: Times) -> Self:
+        """The same problem with these knots, and steps that end at least at `nodes`."""
+        new = copy.copy(self)
+        # With three steps between knots, the knots can be cut in three without changing the steps.
+        new.knots, new.nodes = knots, merged(nodes, subdivided(knots, np.where(np.diff(knots) > 1e-5, 3, 1)))
+        new._lay_out(knots)
+        return new
+
+    def _lay_out(self, knots: Times) -> None:
+        self.knots, self.grid = knots, lay_out(knots, self.nodes, self.events, self.setting.horizon)
+        self.tested_at, self._last = self.grid.tested_at, (np.zeros(0), ())
+
+    def has_room(self, knots: Times) -> bool:
+        inputs, variables = len(self.initial) + 2 * self.setting.controls, len(knots) * self.setting.controls
+        size = max(len(self.nodes), 3 * len(knots)) * inputs * variables
+        return len(knots) <= MOST_KNOTS and variables <= 3000 and size <= _MOST_DERIVATIVES
+
+    def sharpened(self, x: Point) -> Self | None:
+        """With steps that are more accurate at `x`, or None if there would be too many."""
+        new = copy.copy(self)
+        new.tolerance = min(self.tolerance, float(self._errors(x).max())) / 16
+        return new._fitted(x)
+
+    def first_optimum(self, rtol: float, allowed: float, starts: int) -> Optimum:
+        points = [self.setting.level(self.knots, level) for level in _STARTS]
+        points += [self.setting.level(self.knots, self.setting.given_levels)]
+        points = [x for x in points if np.isfinite(self.values(x)).all()] or points
+        self.typical = max(abs(np.nan_to_num(self.values(x)[0], posinf=0.0)) for x in points) or 1.0
+        return best_of([self._newton(x, rtol, allowed, 0.1, None) for x in points[:starts]], allowed, rtol)
+
+    def next_optimum(self, x: Point, last: Optimum, rtol: float, allowed: float) -> Optimum:
+        return self._newton(x, rtol, allowed, 1e-3, float(last.multipliers.sum()))
+
+    def _newton(self, x: Point, rtol: float, allowed: float, gap: float, price: float | None) -> Optimum:
+        shares, typical = self.setting.shares(self.knots), self.typical
+        return newton(self, x, shares, rtol=rtol / 4, allowed=allowed / 4, typical=typical, gap=gap, price=price)
+
+    def values(self, x: Point) -> Values:
+        outputs, first = self._run(x)[1], 1 + len(self.setting.totals.factors)
+        with np.errstate(all="ignore"):
+            totals = outputs[:, :first].sum(0)
+            path = self.setting.path.excess(outputs[self.grid.tested, first:])
+            values = np.concatenate([totals[:1], self.setting.totals.excess(totals[1:]), path.ravel()])
+        return values if self._errors(x).max() < _UNSTABLE else np.full(len(values), np.inf)
+
+    def derivatives(self, x: Point, weights: Values) -> tuple[Jacobian, Hessian]:
+        setting, tested = self.setting, self.grid.tested
+        setting.tick()
+        chain, on_outputs = self._chain(x), self._on_outputs(weights)
+        on_all = np.hstack([chain.adjoints(on_outputs)[0], on_outputs])
+        curvatures = steps.curvatures(setting.task, setting.model, self.grid.rows, self._run(x)[0], on_all)
+        sensitivities, first = chain.sensitivities(), 1 + len(setting.totals.factors)
+        totals = np.tensordot(chain.outward[:, :first], sensitivities, ((0, 2), (0, 1)))
+        path = (chain.outward[:, first:] @ sensitivities)[tested] * setting.path.factors[:, None]
+        jacobian = np.vstack([totals * np.append(1.0, setting.totals.factors)[:, None], path.reshape(-1, len(x))])
+        widths = np.tile(setting.curves.width, len(self.knots))
+        return jacobian * widths, chain.hessian(curvatures, sensitivities) * widths * widths[:, None]
+
+    def slope_on(self, knots: Times, x: Point, weights: Values) -> Point:
+        """The gradient of a weighted sum of the values, for curves on finer knots."""
+        finer = copy.copy(self)
+        finer._lay_out(knots)
+        chain = finer._chain(x)
+        slope = chain.gathered(chain.adjoints(self._on_outputs(weights))[1])
+        return slope * np.tile(self.setting.curves.width, len(knots))
+
+    def _run(self, x: Point) -> tuple:
+        """Each step's inputs, its outputs other than the state, and its relative error."""
+        if not np.array_equal(x, self._last[0]):
+            setting, stages, size = self.setting, self.grid.stages, len(self.initial)
+            curves = setting.plan(self.knots, x).curves
+            controls = np.hstack([curves[stages], curves[stages + 1]])
+            outputs, errors = steps.run(setting.task, setting.model, self.grid.rows, controls, self.initial)
+            states = np.vstack([self.initial, outputs[:, :size]])
+            with np.errstate(all="ignore"):
+                sizes = np.maximum(np.abs(states[1:]), np.abs(states[:-1]))
+                # As in `simulate`, the infected are measured against each other and the rest against everybody.
+                kin = np.where(self.is_infected, sizes @ self.is_infected[:, None], sizes.sum(1, keepdims=True))
+                errors = np.nan_to_num((np.abs(errors) / (sizes + 1e-3 * kin + 1e-200)).max(1), nan=np.inf)
+            self._last = x.copy(), (np.hstack([states[:-1], controls]), outputs[:, size:], errors)
+        return self._last[1]
+
+    def _errors(self, x: Point) -> Times:
+        return self._run(x)[2]
+
+    def _chain(self, x: Point) -> Chain:
+        slopes = steps.slopes(self.setting.task, self.setting.model, self.grid.rows, self._run(x)[0])
+        return Chain(slopes, self.grid.stages, len(self.initial))
+
+    def _on_outputs(self, weights: Values) -> np.ndarray:
+        """The weights of the values, as weights of each step's outputs."""
+        totals, path = np.append(1.0, self.setting.totals.factors), self.setting.path.factors
+        spread = np.zeros((len(self.grid.rows), len(totals) + len(path)))
+        spread[:, : len(totals)] = weights[: len(totals)] * totals
+        spread[self.grid.tested, len(totals) :] = weights[len(totals) :].reshape(len(self.grid.tested), -1) * path
+        return spread
+
+    def _fitted(self, x: Point) -> Self | None:
+        """With steps cut until each meets the tolerance at `x`, or None if there would be too many."""
+        problem = self
+        for _ in range(30):
+            rows = problem.grid.rows
+            errors = problem._errors(x)[rows[:, steps.END] > rows[:, steps.START]]
+            if errors.max() <= self.tolerance:
+                return problem
+            parts = np.ceil(np.minimum(errors, _UNSTABLE) ** 0.25 / self.tolerance**0.25).astype(int)
+            parts = np.where(np.maximum.accumulate(errors >= _UNSTABLE), 2, np.maximum(parts, 1))
+            if parts.sum() > _MOST_STEPS:
+                break
+            problem = problem.on(self.knots, subdivided(problem.nodes, parts))
+        return None
