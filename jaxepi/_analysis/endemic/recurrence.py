@@ -1,0 +1,135 @@
+"""What must recur at an endemic state: the compartments that matter, their rates of change or their map over a period."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..._errors import ModelError
+from ..._model.dynamics import Dynamics, Upcoming
+from ..._model.flows import State
+from ..._model.layout import Layout
+from ..._model.model import Model
+from ..._numerics.autodiff import dependencies
+from ..._numerics.precision import by_precision
+from ..._numerics.stepping import Method, System, integrate
+from ..periods import model_cycle
+
+Vector = Float[Array, " n"]
+Matrix = Float[Array, "n n"]
+Mask = Bool[Array, " n"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    periods: int
+    rtol: float
+    max_steps: int
+
+
+class Passage(NamedTuple):
+    """How an evaluation went: the state after each period, whether the solve ended, and the flows that ran backwards."""
+
+    visits: Float[Array, "periods n"]
+    finished: Bool[Array, ""]
+    backwards: Bool[Array, " flows"]
+
+
+class Recurrence:
+    """The model on a vector that leaves out its accumulating compartments. Build it inside the traced function."""
+
+    def __init__(self, model: Model, settings: Settings):
+        self.dynamics, self.settings = Dynamics(model), settings
+        if not model.infected:
+            raise ModelError("An endemic state needs infected compartments. List them in `infected`.")
+        self.cycle = model_cycle(self.dynamics)
+        if self.cycle is None and settings.periods > 1:
+            raise ModelError("The model is constant, so it has no orbit of several periods. Leave out `periods`.")
+        self.accumulating = _accumulating(self.dynamics)
+        shapes = self.dynamics.layout.shapes
+        self.layout = Layout({name: shape for name, shape in shapes.items() if name not in self.accumulating})
+        self.kept = self.dynamics.layout.positions(self.layout.shapes)
+        self.infected = np.isin(self.kept, self.dynamics.infected)
+        self.initial = self.dynamics.initial[self.kept]
+        self.period = None if self.cycle is None else self.cycle.period * settings.periods
+
+    def whole(self, y: Vector) -> Float[Array, " state"]:
+        return self.dynamics.layout.join(dict.fromkeys(self.accumulating, 0.0) | self.layout.split(y))
+
+    def change(self, rates: dict[str, Array], leaving: bool = True, arriving: bool = True) -> Vector:
+        return self.dynamics.change(rates, self.layout.shapes, leaving, arriving)
+
+    def jump(self, event: ArrayLike, y: Vector) -> Vector:
+        return self.dynamics.jump(event, self.whole(y))[0][self.kept]
+
+    def evaluate(self, y: Vector, rtol: Float[ArrayLike, ""]) -> tuple[Vector, Passage]:
+        """The rate of change of a constant model, or the state of a periodic one at the end. For forward mode."""
+        if self.cycle is None:
+            rates = self.dynamics.rates(0.0, self.whole(y))
+            return self.change(rates), Passage(y[None], jnp.array(True), self._backflow(rates, y) < 0)
+
+        def field(t: Array, y: Vector, upcoming: Upcoming) -> Array:
+            rates = self.dynamics.rates(t, self.whole(y), upcoming)
+            return jnp.concatenate([self.change(rates), self._backflow(rates, y)])
+
+        flows, clocks = len(self.dynamics.links), tuple(self.dynamics.clocks.values())
+
+        def floor(before: Array, after: Array) -> Array:
+            # Every entry keeps its relative accuracy, in any unit and any trough, once it has left zero.
+            people = jnp.where(before[:-flows] == 0, 1e-9 * jnp.abs(after[:-flows]).sum(), 0.0)
+            return jnp.concatenate([people + by_precision(1e-290, 1e-30), jnp.full(flows, jnp.inf)])
+
+        def jump(event: Array, y: Vector) -> Array:
+            return jnp.concatenate([self.jump(event, y), jnp.zeros(flows)])
+
+        ends = jnp.arange(1.0, self.settings.periods + 1) * self.cycle.period
+        # A pulse at the end belongs to the next period.
+        ends -= 3 * functools.reduce(jnp.maximum, [clock.rounding(ends) for clock in clocks], 0.0)
+        longest = self.cycle.period / max(64, 4 * self.cycle.oscillations)
+        system = System(field, floor, flows, clocks, jump if self.dynamics.model.pulses else None, longest_step=longest)
+        method = Method(diffrax.Tsit5(), rtol, self.settings.max_steps, probe=True)  # type: ignore[arg-type]
+        path = integrate(system, y, jnp.append(0.0, ends), method)
+        passage = Passage(path.states[1:], path.finished, (path.integrals != 0).any(0))
+        return jnp.where(path.finished, path.states[-1], jnp.nan), passage
+
+    def linearise(self, y: Vector, scale: Vector, rtol: Float[ArrayLike, ""]) -> tuple[Vector, Matrix, Passage]:
+        """What `evaluate` gives, with its derivative by `y / scale`."""
+
+        def shifted(shift: Vector) -> tuple[Vector, tuple[Vector, Passage]]:
+            result = self.evaluate(y + scale * shift, rtol)
+            return result[0], result
+
+        slopes, (value, passage) = jax.jacfwd(shifted, has_aux=True)(jnp.zeros_like(y))
+        return value, slopes, passage
+
+    def scale(self, y: Vector) -> Vector:
+        """A size for each entry: its own, or if it is empty that of its kind."""
+        kind = jnp.where(self.infected, jnp.where(self.infected, y, 0.0).max(), y.max())
+        return jnp.where(y > 0, y, jnp.where(kind > 0, kind, y.max()))
+
+    def _backflow(self, rates: dict[str, Array], y: Vector) -> Float[Array, " flows"]:
+        """Each flow's negative part, unless the state itself is negative, as in a solver's trial stage."""
+        negative = jnp.stack([jnp.minimum(rate, 0.0).sum() for rate in rates.values()])
+        gross = sum(jnp.abs(rate).sum() for rate in rates.values())
+        return jax.lax.stop_gradient(jnp.where((y >= 0).all() & (negative < -1e-12 * gross), negative, 0.0))
+
+
+def _accumulating(dynamics: Dynamics) -> tuple[str, ...]:
+    """The compartments that only count, such as the dead: people enter, nobody leaves, and no rate depends on them."""
+    shapes = dynamics.layout.shapes
+
+    def rates(values: list[Array]) -> list[Array]:
+        model, time = dynamics.values_at(0.0)
+        flows = model.flows(time, State(dict(zip(shapes, values, strict=True))))
+        return [jnp.asarray(flow.rate, dtype=float) for flow in flows.values()]
+
+    traced = jax.make_jaxpr(rates)([jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes.values()])
+    used = frozenset().union(*dependencies(traced.jaxpr))
+    moves = [(move.source, move.target) for move in (*dynamics.links.values(), *dynamics.model.pulses.values())]
+    sinks = {target for _, target in moves} - {source for source, _ in moves} - set(dynamics.model.infected)
+    return tuple(name for number, name in enumerate(shapes) if name in sinks and number not in used)
