@@ -10,13 +10,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._errors import ModelError
 from .._model.dynamics import Dynamics, Upcoming
+from .._model.forcings import BUILT_IN
 from .._model.layout import Layout
 from .._model.model import Model
 from .._numerics import mesh as meshes
 from .._numerics.autodiff import by_forward_jacobian, known_value
-from .._numerics.floquet import Polynomials
 from .._numerics.precision import by_precision, epsilon
 from .._numerics.products import Stack
+from .._numerics.series import Polynomials
 from .._numerics.status import Status, concrete
 from .diagnosis import negative_rate
 from .disease_free import find_disease_free, generic
@@ -24,8 +25,7 @@ from .orbit import InfectionFree, Uninfected
 from .periods import Cycle, claimed_period_holds, model_cycle
 
 Matrix = Float[Array, "infected infected"]
-_SLICES = 64
-_SLICES_PER_OSCILLATION = 16
+_SLICES_PER_OSCILLATION = 12
 
 
 class Seasons(NamedTuple):
@@ -131,7 +131,7 @@ def _linearise(model: Model, rtol: float, slices: int | None, refinement: int) -
 
     everywhere = generic(dynamics.assemble(jnp.zeros(len(dynamics.infected)), y0))
     status = claimed_period_holds(dynamics, cycle.period, everywhere, dynamics.links).then(status)
-    count = slices or refinement * max(_SLICES, _SLICES_PER_OSCILLATION * cycle.oscillations)
+    count = slices or refinement * _first_slices(dynamics, cycle)
     constant = jax.lax.stop_gradient((model, y0))
     cuts, samples, (least, followed), resolved = meshes.refine(
         functools.partial(_sample_period, *constant), cycle.period, _cycle(constant[0]).clocks, count, rtol
@@ -152,6 +152,14 @@ def _linearise(model: Model, rtol: float, slices: int | None, refinement: int) -
     seasons = Seasons(polynomials[:, 0], polynomials[:, 1], jumps, jnp.full((), cycle.period))
     transfers = transfers + pulse_transfers
     return Linearisation(new, transfers, seasons, status, _has_exits(dynamics, transfers), resolved)
+
+
+def _first_slices(dynamics: Dynamics, cycle: Cycle) -> int:
+    """Rates that use the time itself may hide kinks, and an orbit has transients. Both need slices to spare."""
+    drivers = {driver for link in dynamics.links.values() for driver in link.drivers}
+    is_plain = all(isinstance(dynamics.forcings.get(driver), BUILT_IN) for driver in drivers)
+    least = 32 if is_plain and InfectionFree(dynamics).cycle is None else 64
+    return max(least, _SLICES_PER_OSCILLATION * cycle.oscillations)
 
 
 def _cycle(model: Model) -> Cycle:

@@ -150,7 +150,9 @@ def _monodromy(model: Model, accuracy: Accuracy, slices: int | None) -> tuple[Ma
         span = model.period or 1.0
         matrix, ok = expm((linear.new - linear.transfers) * span, max_squarings=64), jnp.array(True)
     else:
-        matrix, ok = floquet.monodromy_matrix(_net(linear.seasons), accuracy)
+        from .._numerics.monodromy import monodromy_matrix
+
+        matrix, ok = monodromy_matrix(_net(linear.seasons), accuracy)
     fits = Status().require(
         jnp.isfinite(matrix), "The monodromy matrix overflows. Use growth_rate, which works with its logarithm."
     )

@@ -1,25 +1,23 @@
-"""Periodic linear systems w' = A(t) w that keep w non-negative: their monodromy matrix and its spectral radius.
+"""Periodic linear systems w' = A(t) w that keep w non-negative: the spectral radius of their monodromy matrix.
 
-The period is cut into slices, on each of which A is a polynomial. All slices are solved at once, as one Diffrax
-problem on a common clock from -1 to 1, and then multiplied together.
+The period is cut into slices, on each of which A is a polynomial. A root-find needs the radius several times, so the
+slices are solved by their Taylor series, which is several times faster than a Runge-Kutta method.
 """
 
 import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .perron import known_eigenvalue
-from .precision import by_precision, epsilon
+from .perron import eigenvector
+from .precision import epsilon
 from .products import Stack, log_radius_of_product, matmul, scaled_product
 from .roots import decreasing_root
-from .stepping import max_norm
+from .series import Polynomials, moments, propagators
 
-Polynomials = Float[Array, "degree n n slices"]
 Scalar = Float[Array, ""]
 
 
@@ -36,79 +34,37 @@ class Accuracy:
     max_steps: int
 
 
-class _EntrywiseController(diffrax.PIDController):
-    """Holds each entry to a relative error, since one that is small now may dominate later in the period."""
-
-    def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, *rest: Any) -> Any:  # type: ignore[override]
-        size = jax.lax.stop_gradient(jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
-        # Entries off the diagonal start from zero, where no relative error can be met.
-        root = jnp.sqrt(jnp.diagonal(size).T)
-        scale = size + 1e-2 * root[:, None] * root[None] + _tiny()
-        scaled, zero = max_norm(jax.lax.stop_gradient(error) / scale), jnp.zeros(())
-        return super().adapt_step_size(t0, t1, zero, zero, args, scaled, *rest)
-
-
-def _tiny() -> float:
-    return by_precision(1e-150, 1e-20)
-
-
-def _field(clock: Any, w: Stack, polynomials: Polynomials) -> Stack:
-    matrix = polynomials[-1]
-    for power in reversed(range(len(polynomials) - 1)):
-        matrix = matrix * clock + polynomials[power]
-    return matmul(matrix, w)
-
-
-def _propagators(slices: Slices, accuracy: Accuracy, reverse: bool = False) -> tuple[Stack, Bool[Array, ""]]:
-    """The matrix that carries w across each slice, and whether the solve succeeded."""
-    polynomials = slices.polynomials
-    fastest = jax.lax.stop_gradient(jnp.max(jnp.abs(jnp.diagonal(polynomials[0]))))
-    is_finite = jnp.isfinite(polynomials).all()
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(_field),
-        diffrax.Dopri8(scan_kind="bounded" if reverse else "lax"),
-        t0=-1.0,
-        t1=1.0,
-        dt0=jnp.where(is_finite, 1 / (0.5 + 2 * fastest), 2.0),
-        y0=jnp.broadcast_to(jnp.eye(polynomials.shape[1])[..., None], polynomials.shape[1:]),
-        args=jnp.where(is_finite, polynomials, 0.0),
-        stepsize_controller=_EntrywiseController(rtol=0.0, atol=accuracy.rtol, norm=max_norm),
-        adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=12) if reverse else diffrax.ForwardMode(),
-        max_steps=accuracy.max_steps,
-        throw=False,
-    )
-    assert solution.ys is not None
-    stack = solution.ys[0]
-    in_range = (stack.max((0, 1)) > _tiny() / accuracy.rtol).all()
-    ok = is_finite & in_range & (solution.result == diffrax.RESULTS.successful)
-    return (stack if slices.jumps is None else matmul(slices.jumps, stack)), ok
-
-
-@functools.partial(jax.jit, static_argnames="accuracy")
-def monodromy_matrix(slices: Slices, accuracy: Accuracy) -> tuple[Float[Array, "n n"], Bool[Array, ""]]:
-    """Differentiable in forward mode."""
-    stack, ok = _propagators(slices, accuracy)
-    matrix, log_factor = scaled_product(stack)
-    return matrix * jnp.exp(log_factor), ok
-
-
 def _log_radius(slices: Slices, accuracy: Accuracy) -> tuple[Scalar, Bool[Array, ""]]:
-    stack, ok = _propagators(slices, accuracy)
-    return log_radius_of_product(jnp.where(ok, stack, 1.0)), ok
+    solved = propagators(slices.polynomials, accuracy.rtol, accuracy.max_steps)
+    stack = solved.stack if slices.jumps is None else matmul(slices.jumps, solved.stack)
+    return log_radius_of_product(stack) + solved.log_factor, solved.ok
 
 
 def _gradient(slices: Slices, value: Scalar, accuracy: Accuracy) -> Slices:
     """The gradient of the log radius, which is known to be `value`. Differentiable in forward mode."""
+    solved = propagators(slices.polynomials, accuracy.rtol, accuracy.max_steps)
+    stack = solved.stack if slices.jumps is None else matmul(slices.jumps, solved.stack)
+    matrix, log_factor = scaled_product(stack)
+    radius = jax.lax.stop_gradient(jnp.exp(value - log_factor - solved.log_factor))
+    ends = jax.vmap(eigenvector, in_axes=(0, None))(jnp.stack([matrix, matrix.T]), radius)
+    # The dominant part may have underflowed in this product; the gradient of another part would be wrong.
+    found = ends[1] @ matrix @ ends[0] / (ends[1] @ ends[0] * radius)
+    agrees = jnp.abs(found - 1) < (1e3 * accuracy.rtol + epsilon() ** 0.5) * (1 + jnp.abs(solved.log_factor))
 
-    def log_radius(slices: Slices) -> Scalar:
-        matrix, log_factor = scaled_product(_propagators(slices, accuracy, reverse=True)[0])
-        matrix = matrix * jax.lax.stop_gradient(jnp.exp(log_factor - value))
-        # The dominant part may have underflowed in this product; the gradient of another part would be wrong.
-        radius = jnp.max(jnp.linalg.eigvals(jax.lax.stop_gradient(matrix)).real)
-        agrees = jnp.abs(radius - 1) < 1e3 * accuracy.rtol + epsilon() ** 0.5 * (1 + jnp.abs(value))
-        return jnp.log(known_eigenvalue(matrix, radius)) * jnp.where(agrees, 1.0, jnp.nan)
+    def cross(vectors: Array, matrices: Array) -> tuple[Array, Array]:
+        following = (matrices * vectors[:, None]).sum(-1)
+        return following / jax.lax.stop_gradient(jnp.abs(following).max(-1, keepdims=True)), vectors
 
-    return jax.grad(log_radius)(slices)
+    # The dominant solution at the start of each slice, and its adjoint just after the end.
+    by_slice = jnp.moveaxis(stack, -1, 0)
+    _, passed = jax.lax.scan(cross, ends, jnp.stack([by_slice, jnp.swapaxes(by_slice, 1, 2)[::-1]], axis=1))
+    right, left = passed[:, 0].T, passed[::-1, 1].T
+    jumps = None
+    if slices.jumps is not None:
+        arrived, before_jump = (solved.stack * right[None]).sum(1), (slices.jumps * left[:, None]).sum(0)
+        jumps, left = left[:, None] * arrived[None] / (before_jump * arrived).sum(0), before_jump
+    gradient = Slices(moments(slices.polynomials, right, left, solved.steps, accuracy.rtol), jumps)
+    return jax.tree.map(lambda part: part * jnp.where(agrees, 1.0, jnp.nan), gradient)
 
 
 def _dot(left: Any, right: Any) -> Scalar:
