@@ -1,0 +1,88 @@
+"""The one spelling of a model's output on the command line, such as `r0` or `peak_size(I)`."""
+
+import dataclasses
+import math
+import re
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..._errors import JaxepiError, shorten
+from .options import Command
+
+if TYPE_CHECKING:
+    from ..._model.model import Model
+
+_OF_THE_RATES = ("r0", "growth_rate")
+_UP_TO_A_TIME = ("peak_size", "peak_time", "total_incidence", "trajectory")
+_KINDS = (*_OF_THE_RATES, *_UP_TO_A_TIME, "final_size", "endemic")
+_SAVED_TIMES = 101
+
+
+def quantity_options(command: Command) -> Command:
+    """Add `--quantity` and `--until`, which reach the command as `written` and `until`."""
+    command = click.option(
+        "--until", type=float, metavar="T", help="The last time.  [default: the end of the outbreak]"
+    )(command)
+    return click.option(
+        "--quantity",
+        "written",
+        default="r0",
+        show_default=True,
+        metavar="NAME",
+        help=f"The output: {', '.join(_KINDS)}. All the infected, or all infections, are counted unless you name "
+        "compartments or flows, as in 'peak_size(I,Q)' or 'total_incidence(recovery)'.",
+    )(command)
+
+
+@dataclasses.dataclass(frozen=True)
+class Quantity:
+    """A function of a model."""
+
+    kind: str
+    names: tuple[str, ...] | None
+    until: float | None
+
+    @property
+    def __name__(self) -> str:
+        return self.kind if self.names is None else f"{self.kind}({','.join(self.names)})"
+
+    @property
+    def times(self) -> list[float] | None:
+        """Those of a trajectory's entries."""
+        if self.kind != "trajectory" or self.until is None:
+            return None
+        return [self.until * i / (_SAVED_TIMES - 1) for i in range(_SAVED_TIMES)]
+
+    def __call__(self, model: "Model") -> Any:
+        import jaxepi
+
+        from ..._studies.outputs import summed
+
+        if self.kind in _OF_THE_RATES:
+            return getattr(jaxepi, self.kind)(model)
+        if self.kind == "endemic":
+            state = {name: people[None] for name, people in jaxepi.endemic(model).state.items()}
+            return summed(state, self.names or model.infected, model, "compartment")[0]
+        if (times := self.times) is not None:
+            return summed(jaxepi.simulate(model, times).states, self.names or model.infected, model, "compartment")
+        output = jaxepi.total_incidence if self.kind == "final_size" else getattr(jaxepi, self.kind)
+        return output(model, self.names, until=self.until)
+
+
+def read_quantity(written: str, until: float | None) -> Quantity:
+    match = re.fullmatch(r"\s*([\w-]+)\s*(?:\((.+)\))?\s*", written)
+    kind = match[1].lower().replace("-", "_") if match else None
+    if match is None or kind not in _KINDS:
+        raise JaxepiError(f"Unknown quantity {shorten(written)!r}. Choose from {', '.join(_KINDS)}.")
+    # A comma within brackets is part of a group's label.
+    names = None if match[2] is None else tuple(name.strip() for name in re.split(r",(?![^\[]*\])", match[2]))
+    if names and kind in _OF_THE_RATES:
+        raise JaxepiError(f"{kind} belongs to the whole model. Leave out the brackets.")
+    if until is not None and kind not in _UP_TO_A_TIME:
+        raise JaxepiError(f"{kind} has no last time. Leave out --until, or choose from {', '.join(_UP_TO_A_TIME)}.")
+    if until is None and kind == "trajectory":
+        raise JaxepiError("A trajectory needs a last time. Give --until.")
+    if until is not None and not 0 < until < math.inf:
+        raise JaxepiError("--until must be a positive number.")
+    return Quantity(kind, names, until)

@@ -1,0 +1,168 @@
+"""Numbers that sum up an outbreak from t = 0. Neither they nor their derivatives depend on a grid of saved times."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._analysis.simulation import Options, simulation_options, solve
+from .._analysis.solution import Solution
+from .._errors import ModelError, unknown
+from .._model.dynamics import Dynamics
+from .._model.layout import Layout
+from .._model.model import Model
+from .._model.values import as_numbers
+from .._numerics.precision import by_precision
+from .._numerics.status import Status, deliver
+from .._numerics.summits import Sighting, Windows, watching
+
+Scalar = Float[Array, ""]
+Names = str | Sequence[str] | None
+Time = Float[ArrayLike, ""] | None
+# An outbreak is taken never to end once there have been this many infections for each person.
+_INFECTIONS_EACH = 20
+
+
+def peak_size(model: Model, compartment: Names = None, *, until: Time = None, **options: Any) -> Scalar:
+    """The most people there ever are in a compartment. If a pulse cuts a rise short, it is the number just before.
+
+    Args:
+        compartment: a name, a group such as `"I.2"` or `"I[65+]"`, or a list to add up. By default all the infected.
+        until: the last time. By default the end of the outbreak, and an error if it has none.
+        options: `solver`, `rtol` (1e-10 by default), `max_steps` and `throw`, as for `simulate`.
+    """
+    return _measure(_peak, model, compartment, until, **options)[0]
+
+
+def peak_time(model: Model, compartment: Names = None, *, until: Time = None, **options: Any) -> Scalar:
+    """When `peak_size` is reached, which may be at 0, at `until`, at a switch or at a pulse. Arguments as for that."""
+    return _measure(_peak, model, compartment, until, **options)[1]
+
+
+def total_incidence(model: Model, flow: Names = None, *, until: Time = None, **options: Any) -> Scalar:
+    """The people moved by a flow or pulse, by default all infections. Without `until`, this is the final size.
+
+    Arguments as for `peak_size`.
+    """
+    return _measure(_total, model, flow, until, **options)
+
+
+def _measure(
+    measure: Any,
+    model: Model,
+    names: Names,
+    until: Time,
+    *,
+    solver: diffrax.AbstractSolver | None = None,
+    rtol: float | None = None,
+    max_steps: int = 1_000_000,
+    throw: bool = True,
+) -> Any:
+    # The time of a peak is that of a flat top, which takes more digits than the top itself.
+    rtol = by_precision(1e-10, 1e-5) if rtol is None else rtol
+    options = simulation_options(solver=solver, rtol=rtol, max_steps=max_steps)
+    listed = None if names is None else (names,) if isinstance(names, str) else tuple(np.ravel(names).tolist())
+    if until is None:
+        end, ended = _end_of_outbreak(jax.lax.stop_gradient(model), options)
+    elif jnp.shape(end := as_numbers(until, "until")):
+        raise ModelError("until must be one time. For several, use jax.vmap.")
+    else:
+        ended = _is_later(end)
+    value, status = measure(model, end, listed, options)
+    return deliver(value, ended, status, throw=throw)
+
+
+@jax.jit
+def _is_later(until: Scalar) -> Status:
+    return Status().require((until > 0) & (until < jnp.inf), "until must be a finite time after 0.")
+
+
+def entries(names: Sequence[str], shapes: Mapping[str, tuple], model: Model, kind: str) -> tuple[int, ...]:
+    """Where the named compartments or flows, or single groups of them, lie once `shapes` are laid end to end."""
+    layout, labels = Layout(shapes), Solution(jnp.zeros(0), {}, {}, model.groups)._column  # type: ignore[arg-type]
+    known = {name: list(layout.positions([name])) for name in shapes}
+    for spelling in (layout.labels(), [labels(name, i) for name, shape in shapes.items() for i in np.ndindex(shape)]):
+        known |= {label: [position] for position, label in enumerate(spelling)}
+    if not names:
+        raise ModelError(f"There is no {kind} to add up. Name at least one.")
+    for name in names:
+        if name not in known:
+            raise ModelError(unknown(kind, name, known))
+    return tuple(sorted({int(position) for name in names for position in known[name]}))
+
+
+def summed(series: Mapping[str, Array], names: Sequence[str], model: Model, kind: str) -> Float[Array, " times"]:
+    """The sum of the named entries of a solution's states or incidence, at each time."""
+    positions = entries(names, {name: values.shape[1:] for name, values in series.items()}, model, kind)
+    table = jnp.concatenate([values.reshape(len(values), -1) for values in series.values()], axis=1)
+    return table[:, np.array(positions)].sum(1)
+
+
+def _infections(model: Model) -> list[str]:
+    return [name for name, link in Dynamics(model).links.items() if link.is_infection]
+
+
+def _from_zero(end: Scalar) -> Float[Array, " 2"]:
+    return jnp.stack([jnp.zeros(()), end])
+
+
+@functools.partial(jax.jit, static_argnames=("names", "options"))
+def _total(model: Model, end: Scalar, names: tuple[str, ...] | None, options: Options) -> tuple[Scalar, Status]:
+    solution, _, status = solve(model, _from_zero(end), options)
+    return summed(solution._incidence, _infections(model) if names is None else names, model, "flow")[0], status
+
+
+def _room_for_sighting(*_: Any) -> Float[Array, " 3"]:
+    return jnp.zeros(3)
+
+
+@functools.partial(jax.jit, static_argnames=("names", "options"))
+def _peak(model: Model, end: Scalar, names: tuple[str, ...] | None, options: Options) -> tuple[Array, Status]:
+    """The peak's size and time."""
+    dynamics, chosen, method = Dynamics(model), model.infected if names is None else names, options.method
+    watcher = watching(method.solver, entries(chosen, dynamics.layout.shapes, model, "compartment"))
+    searching = dataclasses.replace(options, method=dataclasses.replace(method, solver=watcher))
+    _, seen, searched = solve(*jax.lax.stop_gradient((model, _from_zero(end))), searching, _room_for_sighting)
+    sighting = Sighting(*seen[0])
+
+    windows = Windows(sighting, list(dynamics.clocks.values()), jnp.zeros(()), end)
+    # Times that are not finite make a solve stop at once, so a failure is not met twice.
+    times = jnp.concatenate([jnp.where(searched.ok, 0.0, jnp.nan)[None], windows.times, end[None]])
+    solution, _, solved = solve(model, times, options)
+    heights, tolerance = summed(solution.states, chosen, model, "compartment"), 20 * method.rtol
+    peak = jnp.stack(windows.summit(heights[1:-1], tolerance))
+    # On a plateau the solver's error would choose the time, so an end wins a tie.
+    for index in (-1, 0):
+        peak = jnp.where(heights[index] >= peak[0] * (1 - tolerance), jnp.stack([heights[index], times[index]]), peak)
+    is_sound = (peak[1] == end) | (jnp.abs(peak[0] - sighting.height) <= (1e-6 + 10 * tolerance) * peak[0])
+    smooth = "The peak is not smooth. Declare the times at which rates jump as breakpoints."
+    return peak, searched.then(solved).require(is_sound, smooth, sighting.time)
+
+
+@functools.partial(jax.jit, static_argnames="options")
+def _end_of_outbreak(model: Model, options: Options) -> tuple[Scalar, Status]:
+    """A time by which the infected are a negligible share of all who ever were."""
+    infections = _infections(model)
+
+    def attempt(end: Scalar) -> tuple[Scalar, Array, Array, Status]:
+        solution, _, status = solve(model, _from_zero(end), options)
+        infected = summed(solution.states, model.infected, model, "compartment")
+        everybody = summed(solution.states, model.compartments, model, "compartment").max()
+        ever = infected[0] + summed(solution._incidence, infections, model, "flow")[0]
+        is_endless = (ever > _INFECTIONS_EACH * everybody) | (end > 1e12)
+        # With nobody infected so far, cases may yet be imported.
+        is_over = (infected[1] <= options.method.rtol * ever) & ((ever > 0) | is_endless)
+        return end, is_over, is_endless | ~status.ok, status
+
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, jnp.ones(())))
+    end, is_over, _, status = jax.lax.while_loop(
+        lambda last: ~(last[1] | last[2]), lambda last: attempt(jnp.maximum(3 * last[0], 1.0)), nothing
+    )
+    status = status.require(is_over, "The outbreak does not end. Give the last time as `until` (--until).")
+    return jnp.where(status.ok, end, jnp.nan), status
