@@ -1,0 +1,146 @@
+"""`jaxepi fit`."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ...._errors import JaxepiError, shorten
+from ..data_options import data_arguments, data_options
+from ..options import model_options, number, pair
+from ..output import print_json, print_table, shown
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ...._studies.fitting.estimate import Estimate
+
+_SOLVERS = {"tsit5": "Tsit5", "dopri8": "Dopri8", "kvaerno5": "Kvaerno5"}
+_SHARED = ("level", "starts", "max_iterations", "seed", "rtol", "max_steps")
+_BAYESIAN = ("chains", "draws", "warmup")
+
+
+@click.command("fit")
+@model_options
+@click.argument("data")
+@click.option(
+    "--observe",
+    multiple=True,
+    required=True,
+    metavar="COLUMN=EXPR",
+    help="What a column measures, such as 'cases=rho*incidence(infection)'. Repeats.",
+)
+@click.option("--free", multiple=True, required=True, metavar="A,B", help="What to estimate, by dotted name.")
+@click.option(
+    "--likelihood",
+    multiple=True,
+    metavar="poisson|negbin|normal",
+    help="Or COLUMN=NAME, which repeats.  [default: negbin]",
+)
+@click.option("--bounds", multiple=True, metavar="NAME=LOW:HIGH", help="Either end may be left empty. Repeats.")
+@click.option("--prior", "priors", multiple=True, metavar="NAME=PRIOR", help="Such as 'beta=normal(2, 1)'. Repeats.")
+@click.option("--intervals", type=click.Choice(["hessian", "profile"]), help="How to find them.  [default: hessian]")
+@click.option("--level", type=float, help="The intervals' probability.  [default: 0.95]")
+@click.option("--starts", type=int, help="From how many points to search.  [default: 6 to 16]")
+@click.option("--bayes", is_flag=True, help="Sample the posterior with NumPyro.")
+@click.option("--chains", type=int, help="With --bayes.  [default: 4]")
+@click.option("--draws", type=int, help="With --bayes: the draws that each chain keeps.  [default: 1000]")
+@click.option("--warmup", type=int, help="With --bayes: the draws that each chain drops.  [default: 500]")
+@click.option("--forecast", type=click.FloatRange(0), metavar="T", help="Predict for this long after the data.")
+@click.option("--out", metavar="FIT.json", help="Save the fit.")
+@click.option("--plot", metavar="FILE.png", help="Draw the fit.")
+@data_options
+@click.option("--seed", type=int, help="For the starts and the chains.  [default: 0]")
+@click.option("--max-iterations", type=int, help="How many solves one descent may use.  [default: 2000]")
+@click.option("--solver", type=click.Choice(list(_SOLVERS), case_sensitive=False), help="[default: tsit5]")
+@click.option("--rtol", type=float, help="The relative error of a step.  [default: 1e-8]")
+@click.option("--max-steps", type=int, help="Give up a solve after this many steps.  [default: 100000]")
+def command(source: str, data: str, as_json: bool, bayes: bool, forecast: float | None, **options: Any) -> None:
+    """Estimate parameters and R0 from a table of data, with intervals."""
+    _check_flags(source, data, bayes, options)
+    from ...._inputs.fits import fit, posterior, save_fit
+    from ...._inputs.loading import load
+    from ...plots import save_plot
+
+    result = (posterior if bayes else fit)(load(source), data, **_arguments(options))
+    # A long fit is saved first, so that nothing after it can lose it.
+    if options["out"] is not None:
+        save_fit(result, options["out"])
+    ahead = None
+    if forecast is not None:
+        rows = result.forecast(forecast)
+        ahead = rows[rows["observed"].isna()].drop(columns="observed")
+        if "date" in ahead:
+            ahead["date"] = ahead["date"].astype(str)
+    if options["plot"] is not None:
+        save_plot(result, options["plot"], forecast=forecast or 0.0)
+    (_print_json if as_json else _print_tables)(result, ahead)
+
+
+def _check_flags(source: str, data: str, bayes: bool, options: dict[str, Any]) -> None:
+    """Mistakes that would otherwise show only after the fit."""
+    for name in ("intervals",) if bayes else _BAYESIAN:
+        if options[name] is not None:
+            raise JaxepiError(f"--{name} {'does not go with' if bayes else 'needs'} --bayes.")
+    taken = [os.path.realpath(source), os.path.realpath(data)]
+    for path in filter(None, (options["out"], options["plot"])):
+        if (target := os.path.realpath(path)) in taken:
+            raise JaxepiError(f"Writing {path} would overwrite another file of this command. Choose another name.")
+        if not os.path.isdir(os.path.dirname(target)):
+            raise JaxepiError(f"Cannot write {path}: its folder does not exist. Check the path.")
+        taken.append(target)
+
+
+def _arguments(options: dict[str, Any]) -> dict[str, Any]:
+    import diffrax
+
+    from ...._inputs.model_files import read_value
+
+    settings = (pair(setting, "--set") for setting in options["settings"])
+    named = ("observe", "free", "intervals", *_SHARED, *_BAYESIAN)
+    return {
+        **data_arguments(options),
+        **{name: options[name] for name in named if options[name] is not None},
+        "likelihood": _likelihood(options["likelihood"]),
+        "values": {name: read_value(name, text) for name, text in settings},
+        "bounds": dict(map(_bounds, options["bounds"])),
+        "priors": dict(pair(prior, "--prior", "NAME=PRIOR") for prior in options["priors"]),
+        "solver": options["solver"] and getattr(diffrax, _SOLVERS[options["solver"]])(),
+    }
+
+
+def _likelihood(given: tuple[str, ...]) -> str | dict[str, str]:
+    pairs = [(column.strip(), name.strip().lower()) for column, _, name in (text.rpartition("=") for text in given)]
+    return dict(pairs) if len(pairs) > 1 or (pairs and pairs[0][0]) else pairs[0][1] if pairs else "negbin"
+
+
+def _bounds(text: str) -> tuple[str, tuple[float | None, ...]]:
+    name, ends = pair(text, "--bounds", "NAME=LOW:HIGH")
+    if ends.count(":") != 1:
+        raise JaxepiError(f"--bounds takes NAME=LOW:HIGH: got {shorten(text)!r}.")
+    is_open = ("", "inf", "-inf")
+    return name, tuple(None if end.strip() in is_open else number(end, "--bounds") for end in ends.split(":"))
+
+
+def _print_json(result: "Estimate", ahead: "pd.DataFrame | None") -> None:
+    keys = ("estimates", "intervals", "log_likelihood", "r0", "converged", "r0_interval", "level", "notes")
+    optional = ("aic", "unidentified", "r_hat", "ess", "divergences")
+    content = {key: getattr(result, key, None) for key in keys}
+    content |= {key: getattr(result, key) for key in optional if hasattr(result, key)}
+    print_json(content if ahead is None else {**content, "forecast": ahead.to_dict("records")})
+
+
+def _print_tables(result: "Estimate", ahead: "pd.DataFrame | None") -> None:
+    header, rows = result._table()
+    tail = 50 * (1 - result.level)
+    print_table(rows, ["Parameter", "Estimate", f"{tail:g}%", f"{100 - tail:g}%", *header[4:]])
+    click.echo()
+    labels = {"log_likelihood": "Log-likelihood", "aic": "AIC"}
+    print_table([(labels.get(name, name.capitalize()), value) for name, value in result._headline().items()])
+    if ahead is not None and len(ahead):
+        click.echo()
+        print_table(ahead.itertuples(index=False), list(ahead.columns))
+    if result.notes:
+        click.echo()
+    for note in result.notes:
+        click.echo(f"Note: {shown(note)}")

@@ -1,0 +1,83 @@
+"""Standard errors from the curvature at an optimum, and the directions in which there is none."""
+
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .descent import is_stationary
+from .objective import Objective, Point
+from .space import Space, Vector
+
+# A standard error beyond which a 95% interval spans a factor of 100 each way, or about a whole cycle or range.
+MEANINGLESS = 2.35
+# The share of a gradient along a flat direction that is more than rounding.
+_LEAK = 1e-4
+# In standard errors: far above the solver's error, and far below the scale on which the curvature changes.
+_HESSIAN_STEP = 0.01
+_GRADIENT_STEP = 1e-3
+
+
+class Curvature(NamedTuple):
+    """The covariance of the coordinates is `root @ root.T`, and infinite along `flat`."""
+
+    root: Float[np.ndarray, "free curved"]
+    flat: Float[np.ndarray, "free flat"]
+    is_hessian: bool
+
+    def errors(self, gradients: Float[np.ndarray, "*batch free"]) -> Float[np.ndarray, "*batch"]:
+        """The standard errors of quantities that have these gradients."""
+        leaks = np.linalg.norm(gradients @ self.flat, axis=-1) > _LEAK * np.linalg.norm(gradients, axis=-1)
+        return np.where(leaks, np.inf, np.linalg.norm(gradients @ self.root, axis=-1))
+
+
+def normal_quantile(level: float) -> float:
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def curvature_at(objective: Objective, point: Point) -> Curvature:
+    """Fisher's information shows exactly what the data cannot see; along the rest, the Hessian refines it.
+
+    The Hessian is the central difference of exact gradients, which needs no second compilation. At a bound or a corner
+    it means nothing, and Fisher's information stands alone.
+    """
+    information, directions = np.linalg.eigh(point.information)
+    is_flat = information < max(1e-8, 1e-14 * information[-1])
+    root, flat = directions[:, ~is_flat] / np.sqrt(information[~is_flat]), directions[:, is_flat]
+    is_firm = information[~is_flat] > MEANINGLESS**-2
+    if not is_stationary(point):
+        return Curvature(root, flat, False)
+    firm, columns = root[:, is_firm], []
+    for step in _HESSIAN_STEP * firm.T:
+        ahead, behind = objective(point.z + step), objective(point.z - step)
+        is_inside = all((objective.space.clip(side.z) == side.z).all() for side in (ahead, behind))
+        if ahead.failure or behind.failure or not is_inside:
+            return Curvature(root, flat, False)
+        columns.append((ahead.gradient - behind.gradient) @ firm / (2 * _HESSIAN_STEP))
+    hessian = np.reshape(columns, (len(columns), len(columns)))
+    bends, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    # Differences across a corner are far from symmetric.
+    if (bends <= 0).any() or np.abs(hessian - hessian.T).max(initial=0) > 0.2:
+        return Curvature(root, flat, False)
+    return Curvature(np.hstack([firm @ axes / np.sqrt(bends), root[:, ~is_firm]]), flat, True)
+
+
+def parameter_intervals(space: Space, z: Vector, curvature: Curvature, level: float) -> Float[np.ndarray, "free 2"]:
+    """Symmetric in the coordinates and cut at the bounds. NaN for a parameter that the data do not identify."""
+    errors = curvature.errors(np.eye(len(z)))
+    # A signed value with no natural range can only be judged against its own size.
+    size = np.where(space.is_log | np.isfinite(space.window[0]), 1.0, np.maximum(np.abs(z), 1.0))
+    fills_range = (z - 2 * errors <= space.low) & (z + 2 * errors >= space.high)
+    errors = np.where((errors > MEANINGLESS * size) | fills_range, np.nan, errors)
+    return space.bounded_values(z + normal_quantile(level) * errors * np.array([[-1.0], [1.0]])).T
+
+
+def gradient_of(fn: Callable[[Vector], np.ndarray], space: Space, z: Vector, count: int) -> np.ndarray:
+    """By the first `count` coordinates, along the last axis. Differences let `fn` be any Python function."""
+    columns = []
+    for i, step in enumerate(_GRADIENT_STEP * np.eye(len(z))[:count]):
+        ahead, behind = space.clip(z + step), space.clip(z - step)
+        columns.append((fn(ahead) - fn(behind)) / (ahead[i] - behind[i]))
+    return np.stack(columns + [np.zeros_like(columns[0])] * (len(z) - count), axis=-1)

@@ -1,0 +1,210 @@
+"""From one start to a local optimum.
+
+Forward derivatives give Fisher's information at no extra cost. Far from an optimum it steers trust-region steps. Within
+a standard error, where it is only roughly the Hessian, Optax's L-BFGS takes over in coordinates that it has whitened.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import Float
+
+from .objective import Evaluate, Objective, Point
+from .space import Vector
+
+# Distances from the optimum are squared and in standard errors. The first is aimed at, and the second is accepted
+# where the solver's error prevents more.
+PRECISE, ACCEPTABLE = 1e-8, 1e-3
+# A direction with less information and less slope than these is level, as when a rate runs to zero or infinity.
+_LEVEL_INFORMATION, _LEVEL_SLOPE = 1e-2, 1e-3
+_LONGEST_STEP = 3.0
+_LBFGS = optax.lbfgs(linesearch=None)
+_lbfgs_start, _lbfgs_update = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
+Box = tuple[Vector, Vector]
+
+
+class Optimum(NamedTuple):
+    """`obstacle` is the last failure of a trial, which may be what prevented convergence."""
+
+    point: Point
+    converged: bool
+    obstacle: str | None = None
+
+
+class _Local(NamedTuple):
+    """The quadratic model at a point, along those principal directions in which there is still something to gain."""
+
+    information: Float[np.ndarray, " directions"]
+    directions: Float[np.ndarray, "free directions"]
+    slopes: Float[np.ndarray, " directions"]
+    distance: float
+
+    def step(self, radius: float) -> Vector:
+        """The best step no longer than `radius`, by Newton's method on the damping (Moré 1978)."""
+        damping = max(float(np.max(np.abs(self.slopes) / radius - self.information, initial=0.0)), 1e-12)
+        for _ in range(20):
+            step = self.slopes / (self.information + damping)
+            length = np.sqrt(step @ step)
+            if length <= 1.05 * radius:
+                break
+            damping += (length / radius - 1) * length**2 / (step**2 / (self.information + damping)).sum()
+        return -self.directions @ step
+
+
+def _pressed(z: Vector, move: Vector, box: Box) -> np.ndarray:
+    return ((z <= box[0]) & (move < 0)) | ((z >= box[1]) & (move > 0))
+
+
+def _local(point: Point, box: Box, held: Any = False) -> _Local:
+    moving = ~(_pressed(point.z, -point.gradient, box) | held)
+    information, directions = np.linalg.eigh(point.information * moving * moving[:, None])
+    directions = directions * moving[:, None]
+    slopes = point.gradient @ directions
+    live = (information > _LEVEL_INFORMATION) | (np.abs(slopes) > _LEVEL_SLOPE)
+    information, slopes = np.maximum(information[live], 0.0), slopes[live]
+    distance = (slopes**2 / np.maximum(information, _LEVEL_INFORMATION)).sum()
+    return _Local(information, directions[:, live], slopes, float(distance))
+
+
+def is_stationary(point: Point) -> bool:
+    """Whether the gradient vanishes, as it need not at a bound or at a corner of the likelihood."""
+    everywhere = np.full_like(point.z, np.inf)
+    return _local(point, (-everywhere, everywhere)).distance < ACCEPTABLE
+
+
+class _Walk:
+    def __init__(self, objective: Objective, evaluate: Evaluate, point: Point, budget: int):
+        self.evaluate, self.budget, self.noise = evaluate, budget, objective.noise
+        self.box: Box = (objective.space.low, objective.space.high)
+        self.radius = 1.0
+        self.obstacle: str | None = None
+        self.move(point)
+
+    def move(self, point: Point) -> None:
+        self.point, self.local = point, _local(point, self.box)
+
+    def trial(self, step: Vector) -> Point:
+        self.budget -= 1
+        point = self.evaluate(np.minimum(np.maximum(self.point.z + step, self.box[0]), self.box[1]))
+        self.obstacle = point.failure or self.obstacle
+        return point
+
+    def improves(self, trial: Point) -> bool:
+        """Where the solver's error hides the gain, the gradient decides."""
+        gain, noise = self.point.value - trial.value, self.noise(self.point.value)
+        return gain > noise or (gain > -noise and _local(trial, self.box).distance < self.local.distance)
+
+    def score(self) -> None:
+        """Trust-region steps of Fisher scoring: at least one, and on until the optimum is near."""
+        for _ in range(30):
+            if self.budget <= 0 or self.radius < 1e-10:
+                return
+            point, step = self.point, self.local.step(self.radius)
+            if (held := _pressed(point.z, step, self.box)).any():
+                step = _local(point, self.box, held).step(self.radius)
+            trial = self.trial(step)
+            taken, length = trial.z - point.z, np.sqrt(step @ step)
+            promised = -taken @ (point.gradient + point.information @ taken / 2)
+            if not self.improves(trial):
+                self.radius = length / 4
+                continue
+            if point.value - trial.value > 0.6 * promised:
+                self.radius = min(max(self.radius, 2 * length), _LONGEST_STEP)
+            elif point.value - trial.value < 0.25 * promised:
+                self.radius = length / 2
+            self.move(trial)
+            if self.local.distance < 1:
+                return
+
+    def lbfgs(self, tolerance: float) -> None:
+        size, local = len(self.point.z), self.local
+        # Padded to a fixed size, so that Optax is compiled once.
+        basis = np.zeros((size, size))
+        basis[:, : len(local.slopes)] = local.directions / np.sqrt(np.maximum(local.information, 1.0))
+        position = np.zeros(size)
+        state = _lbfgs_start(position)
+        for _ in range(10 + size):
+            if self.budget <= 0 or self.local.distance < tolerance:
+                return
+            gradient = self.point.gradient @ basis
+            update, state = _lbfgs_update(gradient, state, position)
+            update = np.asarray(update, dtype=float)
+            if not gradient @ update < 0:
+                return
+            update = update / max(1.0, np.abs(basis @ update).max())
+            for fraction in (1.0, 0.3, 0.05):
+                if self.improves(trial := self.trial(fraction * basis @ update)):
+                    break
+            else:
+                return
+            position = position + fraction * update
+            was_clipped = not np.abs(trial.z - self.point.z - fraction * basis @ update).max() < 1e-12
+            self.move(trial)
+            if was_clipped:
+                return
+
+    def fence_corners(self, box: Box) -> None:
+        """Treat as a bound any place where the slope points down but the value goes up.
+
+        The likelihood has such a corner wherever a switch passes an observation, and optima often sit on one.
+        """
+        self.box = box
+        point, low, high = self.point, box[0].copy(), box[1].copy()
+        for i in np.flatnonzero(~_pressed(point.z, -point.gradient, box)):
+            slope, information = point.gradient[i], max(point.information[i, i], 1.0)
+            length = min(0.03 / np.sqrt(information), 0.02 * abs(slope) / information)
+            if length * abs(slope) > self.noise(point.value):
+                trial = self.trial(-np.sign(slope) * length * np.eye(len(low))[i])
+                if trial.failure is None and point.value - trial.value < 0.1 * abs(slope * (trial.z - point.z)[i]):
+                    (low if slope > 0 else high)[i] = point.z[i]
+        self.box, self.radius = (low, high), 0.1
+        self.move(point)
+
+
+def descend(objective: Objective, evaluate: Evaluate, point: Point, budget: int, tolerance: float = PRECISE) -> Optimum:
+    """Minimise `evaluate`, which is `objective` or a variant of it, in about `budget` evaluations at most."""
+    if point.failure is not None:
+        return Optimum(point, False, point.failure)
+    walk = _Walk(objective, evaluate, point, budget)
+    box, enough, stalls = walk.box, max(ACCEPTABLE, tolerance), 0
+    while walk.budget > 0 and stalls < 5:
+        before = walk.point.value
+        if walk.local.distance >= tolerance:
+            walk.score()
+            walk.lbfgs(tolerance)
+        if walk.local.distance < tolerance or before - walk.point.value < max(walk.noise(before), tolerance / 10):
+            if _local(walk.point, box).distance < enough:
+                return Optimum(walk.point, True)
+            has_finished = walk.local.distance < enough
+            walk.fence_corners(box)
+            if has_finished and walk.local.distance < enough:
+                return Optimum(walk.point, True)
+            stalls += 1
+    return Optimum(walk.point, _local(walk.point, box).distance < enough, walk.obstacle)
+
+
+def optax_descent(objective: Objective, optimizer: optax.GradientTransformation, budget: int) -> Callable[..., Optimum]:
+    """A descent by the user's optimiser alone. Steps are kept within bounds, and halved if the solve fails."""
+    optimizer = optax.with_extra_args_support(optimizer)
+    update = jax.jit(functools.partial(optimizer.update, value_fn=objective.traced))
+
+    def run(point: Point) -> Optimum:
+        if point.failure is not None:
+            return Optimum(point, False, point.failure)
+        walk, best, state = _Walk(objective, objective, point, budget), point, optimizer.init(point.z)
+        while walk.budget > 0 and walk.local.distance > 100 * PRECISE:
+            point = walk.point
+            gradient = np.where(_pressed(point.z, -point.gradient, walk.box), 0.0, point.gradient)
+            step, state = update(gradient, state, point.z, value=point.value, grad=gradient)
+            trials = (walk.trial(np.asarray(step) / 2**halvings) for halvings in range(30))
+            if (trial := next((trial for trial in trials if trial.failure is None), None)) is None:
+                break
+            walk.move(trial)
+            best = min(best, trial, key=lambda point: point.value)
+        return Optimum(best, _local(best, walk.box).distance < ACCEPTABLE, walk.obstacle)
+
+    return run

@@ -1,0 +1,122 @@
+"""What a maximum-likelihood fit and a posterior have in common."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ..._analysis.thresholds import r0
+from ..._errors import JaxepiError
+from ..._model.model import Model
+from .problem import Problem
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Interval(NamedTuple):
+    """An estimate with its interval. The ends are NaN if the data do not identify it."""
+
+    value: Any
+    low: Any
+    high: Any
+
+
+Ends = tuple[float, float] | None
+
+
+class Summary(NamedTuple):
+    """A part of a result that is worked out on first use, and what must be said about it."""
+
+    content: Any
+    notes: tuple[str, ...] = ()
+
+
+class Estimate(abc.ABC):
+    """Values for a model's free parameters, with their uncertainty. What is costly is worked out on first use."""
+
+    def __init__(
+        self, problem: Problem, estimates: dict[str, float], converged: bool, level: float, notes: tuple[str, ...]
+    ):
+        self._problem, self._notes = problem, notes
+        self.estimates, self.converged, self.level = estimates, converged, level
+
+    @functools.cached_property
+    def model(self) -> Model:
+        """The model with the estimates in place."""
+        return self._problem.model_at(list(self.estimates.values()))
+
+    @property
+    def intervals(self) -> dict[str, Ends]:
+        """Each estimate's interval, or None if there is no meaningful one."""
+        return self._intervals.content
+
+    @property
+    def r0(self) -> float | None:
+        """None for a model that has no R0, and `notes` then says why."""
+        return self._r0.content[0]
+
+    @property
+    def r0_interval(self) -> Ends:
+        return self._r0.content[1]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """All that was skipped or assumed, and any reason to doubt the result."""
+        return (*self._problem.notes, *self._notes, *self._intervals.notes, *self._r0.notes)
+
+    @abc.abstractmethod
+    def interval(self, fn: Callable[[Model], Any]) -> Interval:
+        """The estimate and interval of any function of the model. It may return an array."""
+
+    @abc.abstractmethod
+    def forecast(self, horizon: float = 0.0, *, seed: int = 0) -> "pd.DataFrame":
+        """Every fitted row, and further rows for `horizon` units of model time.
+
+        `mean` is the expected value, with its interval from `mean_low` to `mean_high`. An observation should fall
+        between `low` and `high`.
+        """
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each estimate and one for R0."""
+        import pandas as pd
+
+        header, rows = self._table()
+        return pd.DataFrame(rows, columns=header).set_index(header[0]).astype(float)
+
+    @functools.cached_property
+    def _intervals(self) -> Summary:
+        return self._find_intervals()
+
+    @functools.cached_property
+    def _r0(self) -> Summary:
+        try:
+            value = float(r0(self.model))
+        except JaxepiError as error:
+            return Summary((None, None), (f"There is no R0. {error}",))
+        try:
+            return self._find_r0(value)
+        except JaxepiError as error:
+            return Summary((value, None), (f"R0 has no interval. {error}",))
+
+    @abc.abstractmethod
+    def _find_intervals(self) -> Summary: ...
+
+    @abc.abstractmethod
+    def _find_r0(self, value: float) -> Summary: ...
+
+    @abc.abstractmethod
+    def _headline(self) -> dict[str, Any]:
+        """The figures that describe the result as a whole."""
+
+    def _table(self) -> tuple[list[str], list[list[Any]]]:
+        rows = [(name, value, self.intervals[name]) for name, value in self.estimates.items()]
+        if self.r0 is not None:
+            rows.append(("R0 (derived)" if "R0" in self.estimates else "R0", self.r0, self.r0_interval))
+        return ["parameter", "estimate", "low", "high"], [[*row, *(ends or (None, None))] for *row, ends in rows]
+
+    def __repr__(self) -> str:
+        figures = (f"{name}={f'{x:.7g}' if isinstance(x, float) else x}" for name, x in self._headline().items())
+        table = self.to_frame().rename_axis(None).to_string(na_rep="-", float_format="{:.6g}".format)
+        title = f"{type(self).__name__}({', '.join(figures)}) with {100 * self.level:g}% intervals"
+        return "\n".join([title, table, *(f"Note: {note}" for note in self.notes)])

@@ -1,0 +1,194 @@
+"""The best fit of a problem, by maximum likelihood or, with priors, maximum posterior density."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..._analysis.thresholds import r0, r0_averaged
+from ..._errors import JaxepiError, SolveError, shorten, unknown
+from ..._model.model import Model
+from ..progress import progress_bar
+from .bands import Rollout
+from .checks import doubts, impossible_rows
+from .curvature import MEANINGLESS, Curvature, curvature_at, gradient_of, normal_quantile, parameter_intervals
+from .estimate import Ends, Estimate, Interval, Summary
+from .objective import Objective, Point
+from .problem import Problem
+from .profile import profile_interval
+from .search import search
+from .space import Vector
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+METHODS = ("hessian", "profile")
+
+
+class Fit(Estimate):
+    """The estimates that explain the data best."""
+
+    def __init__(self, *shared: Any, log_likelihood: float, method: str, progress: bool | None = None):
+        super().__init__(*shared)
+        self.log_likelihood, self._method, self._progress = log_likelihood, method, progress
+
+    @property
+    def aic(self) -> float:
+        return 2 * len(self.estimates) - 2 * self.log_likelihood
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        """The parameters that the data do not pin down."""
+        return self._unidentified
+
+    def interval(self, fn: Callable[[Model], Any], *, log: bool | None = None) -> Interval:
+        """The estimate and interval of any function of the model, by the delta method. It may return an array.
+
+        With `log`, the default for R0, the interval is symmetric in the logarithm and so stays positive.
+        """
+        self._require_optimum()
+        scaled, log = self._scaled(fn, log)
+        centre, gradient = scaled(self._point.z), self._gradient(scaled, self._point.z)
+        errors = self._curvature.errors(gradient)
+        is_known = errors <= MEANINGLESS * (1.0 if log else np.maximum(np.linalg.norm(gradient, axis=-1), abs(centre)))
+        reach = normal_quantile(self.level) * np.where(is_known, errors, np.nan)
+        parts = (np.exp(part) if log else part for part in (centre, centre - reach, centre + reach))
+        return Interval(*(part if np.ndim(part) else float(part) for part in parts))
+
+    def profile(self, quantity: str | Callable[[Model], Any], *, log: bool | None = None) -> Interval:
+        """The profile-likelihood interval of a free parameter, or of a function that gives one number.
+
+        An end that the data do not set is the parameter's bound, which may be 0 or infinite.
+        """
+        self._require_optimum()
+        space, point = self._objective.space, self._point
+        if isinstance(quantity, str):
+            if quantity not in self.estimates:
+                raise JaxepiError(unknown("free parameter", quantity, self.estimates))
+            i = list(self.estimates).index(quantity)
+            axis = np.eye(len(point.z))[i]
+            error = float(self._curvature.errors(axis))
+            ends = profile_interval(self._objective, point, lambda z: (z[i], axis), error, self.level, space.start[i])
+            low, high = (float(space.bounded_values(np.where(axis, end, point.z))[i]) for end in ends)
+            return Interval(self.estimates[quantity], low, high)
+        scaled, log = self._scaled(quantity, log)
+        if (centre := scaled(point.z)).ndim:
+            raise JaxepiError("A profile needs a function that gives one number. For an array, use `interval`.")
+        error = float(self._curvature.errors(self._gradient(scaled, point.z)))
+        ends = profile_interval(
+            self._objective, point, lambda z: (float(scaled(z)), self._gradient(scaled, z)), error, self.level
+        )
+        return Interval(*(float(np.exp(part) if log else part) for part in (centre, *ends)))
+
+    def forecast(self, horizon: float = 0.0, *, seed: int = 0) -> "pd.DataFrame":
+        rollout = Rollout(self._problem, horizon, self.level, seed)
+        frame = rollout.linearised(self._objective, self._point.z, self._curvature)
+        if not self.converged:
+            frame[["mean_low", "mean_high", "low", "high"]] = np.nan
+        return frame
+
+    @functools.cached_property
+    def _objective(self) -> Objective:
+        return Objective(self._problem)
+
+    @functools.cached_property
+    def _point(self) -> Point:
+        space = self._objective.space
+        point = self._objective(space.clip(space.coordinates(np.array(list(self.estimates.values())))))
+        if point.failure is not None:
+            raise SolveError(point.failure)
+        return point
+
+    @functools.cached_property
+    def _curvature(self) -> Curvature:
+        return curvature_at(self._objective, self._point)
+
+    @functools.cached_property
+    def _from_curvature(self) -> dict[str, Ends]:
+        ends = parameter_intervals(self._objective.space, self._point.z, self._curvature, self.level)
+        return {name: _ends(*pair) for name, pair in zip(self.estimates, ends.tolist(), strict=True)}
+
+    @functools.cached_property
+    def _unidentified(self) -> tuple[str, ...]:
+        return tuple(name for name, ends in self._from_curvature.items() if ends is None)
+
+    def _require_optimum(self) -> None:
+        if not self.converged:
+            raise SolveError("The fit did not converge, so there is no optimum to measure from.")
+
+    def _scaled(self, fn: Callable[[Model], Any], log: bool | None) -> tuple[Callable[[Vector], np.ndarray], bool]:
+        is_log = fn in (r0, r0_averaged) if log is None else log
+
+        def scaled(z: Vector) -> np.ndarray:
+            value = np.asarray(fn(self._problem.model_at(self._objective.space.bounded_values(z))), dtype=float)
+            if is_log and (value <= 0).any():
+                raise SolveError("The value is not positive, so it has no logarithm. Give log=False.")
+            return np.log(value) if is_log else value
+
+        return scaled, is_log
+
+    def _gradient(self, scaled: Callable[[Vector], np.ndarray], z: Vector) -> np.ndarray:
+        return gradient_of(scaled, self._objective.space, z, len(self._problem.parameters))
+
+    def _find_intervals(self) -> Summary:
+        notes = list(doubts(self._objective, self._point))
+        if not self.converged:
+            return Summary(dict.fromkeys(self.estimates), tuple(notes))
+        vague = list(self.unidentified)
+        for name, series in zip(self._problem.spreads, self._problem.series, strict=True):
+            if name in vague and series.likelihood == "negbin" and self.estimates[name] > series.values.mean():
+                vague.remove(name)
+                notes.append(f"{name} has no upper limit: the counts vary no more than Poisson counts do.")
+        if vague:
+            notes.append(
+                f"The data do not identify {shorten(', '.join(vague), 300)}: very different values fit about as well. "
+                "Fix one of them, give it a prior, or observe another series."
+            )
+        if self._method == "hessian":
+            if not self._curvature.is_hessian:
+                notes.append("The likelihood is cut off or has a corner here, so intervals are rough. Profile them.")
+            return Summary(self._from_curvature, tuple(notes))
+        intervals: dict[str, Ends] = dict.fromkeys(self.estimates)
+        with progress_bar("Profiling", len(intervals), self._progress) as bar:
+            for name, bounds in zip(self.estimates, self._objective.space.bounds.T, strict=True):
+                try:
+                    ends = self.profile(name)[1:]
+                    intervals[name] = None if np.allclose(ends, bounds, atol=0) else ends
+                except SolveError as error:
+                    notes.append(f"{name} has no interval. {error}")
+                bar.update()
+        return Summary(intervals, tuple(notes))
+
+    def _find_r0(self, value: float) -> Summary:
+        if not self.converged:
+            return Summary((value, None))
+        ends = _ends(*(self.interval(r0) if self._method == "hessian" else self.profile(r0))[1:])
+        if ends is None or ends == (0, np.inf):
+            return Summary((value, None), ("The data do not identify R0.",))
+        if np.isclose(*ends, rtol=1e-9, atol=0):
+            return Summary((value, None), ("R0 does not depend on anything that is free.",))
+        return Summary((value, ends))
+
+    def _headline(self) -> dict[str, Any]:
+        return {"log_likelihood": self.log_likelihood, "aic": self.aic, "converged": self.converged}
+
+
+def _ends(low: float, high: float) -> Ends:
+    return None if np.isnan(low) else (low, high)
+
+
+def best_fit(problem: Problem, *, level: float, method: str, progress: bool | None, **settings: Any) -> Fit:
+    """`settings` are those of `search`."""
+    objective = Objective(problem)
+    (point, converged, obstacle), notes = search(objective, progress=progress, **settings)
+    if not converged:
+        remedy = f"A trial failed: {obstacle} Bounds may help." if obstacle else "Raise max_iterations or starts."
+        notes.append(f"The fit did not converge, so it has no intervals. {remedy}")
+    impossible = list(impossible_rows(objective, point))
+    point = point._replace(z=objective.space.wrapped(point.z))
+    estimates = dict(zip(problem.start, objective.space.bounded_values(point.z).tolist(), strict=True))
+    shared = (problem, estimates, converged and not impossible, level, (*notes, *impossible))
+    fit = Fit(*shared, log_likelihood=point.log_likelihood, method=method, progress=progress)
+    fit._objective, fit._point = objective, point
+    return fit

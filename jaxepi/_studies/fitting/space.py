@@ -1,0 +1,125 @@
+"""The coordinates in which a fit moves: logarithms of positive values, and the others in units that matter."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..._errors import ModelError
+from .problem import Problem, numbers_of
+from .roles import POSITIVE, Range, Role, roles
+
+Vector = Float[np.ndarray, " free"]
+# A positive value stays within this many e-folds of its start, which keeps every trial far from overflow.
+_REACH = 40.0
+
+
+class Space(NamedTuple):
+    """A value is `exp(z)` where `is_log`, and otherwise `unit * z`.
+
+    `bounds` are values, and `start`, `low`, `high` and `window` (NaN if there is none) are coordinates.
+    """
+
+    is_log: Bool[np.ndarray, " free"]
+    unit: Vector
+    bounds: Float[np.ndarray, "2 free"]
+    start: Vector
+    low: Vector
+    high: Vector
+    window: Float[np.ndarray, "2 free"]
+    period: Vector
+
+    def values(self, z: Any, xp: Any = np) -> Any:
+        return xp.where(self.is_log, xp.exp(xp.where(self.is_log, z, 0.0)), self.unit * z)
+
+    def bounded_values(self, z: np.ndarray) -> np.ndarray:
+        """As `values`, but rounding cannot take one past its bound."""
+        return np.minimum(np.maximum(self.values(z), self.bounds[0]), self.bounds[1])
+
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.where(self.is_log, np.log(np.where(self.is_log, values, 1.0)), values / self.unit)
+
+    def slopes(self, values: Vector) -> Vector:
+        """Each value's derivative by its coordinate."""
+        return np.where(self.is_log, values, self.unit)
+
+    def clip(self, z: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(z, self.low), self.high)
+
+    def wrapped(self, z: Vector) -> Vector:
+        """Phases brought into the first cycle, unless they stayed close to where they started."""
+        turned = self.unit * (z - self.start)
+        far = np.abs(turned) > self.period / 4
+        return np.where(far, np.mod(z, np.where(far, self.period / self.unit, 1.0)), z)
+
+
+def make_space(problem: Problem) -> Space:
+    known = roles(problem.model, numbers_of(problem.model), problem.parameters, float(problem.predictor.ts[-1]) or 1.0)
+    for series, name in zip(problem.series, problem.spreads, strict=True):
+        # A spread below the solver's error would fit that error, as with data that have no noise.
+        least = 1e3 * problem.options.method.rtol * (float(np.sqrt(np.mean(series.values**2))) or 1.0)
+        known[name or ""] = Role((least if series.likelihood == "normal" else 0.0, math.inf))
+    axes = [_axis(problem, name, known.get(name) or _plain_role(problem, name)) for name in problem.start]
+    is_log, unit, bounds, start, window, period = (np.array(column) for column in zip(*axes, strict=True))
+    space = Space(is_log, unit, bounds.T, start, start, start, window.T, period)
+    origin, (low, high) = space.coordinates(start), space.coordinates(space.bounds)
+    reach = np.where(is_log, _REACH, np.inf)
+    low, high = np.maximum(low, origin - reach), np.minimum(high, origin + reach)
+    return space._replace(start=origin, low=low, high=high, window=space.coordinates(space.window))
+
+
+def _plain_role(problem: Problem, name: str) -> Role:
+    """Only its value tells what an ordinary parameter may be. Zero tells nothing, so the model is asked."""
+    value, (array, _, index) = problem.start[name], name.rpartition(".")
+    siblings = [x for other, x in problem.start.items() if index.isdecimal() and other.startswith(f"{array}.")]
+    if min([value, *siblings]) < 0:
+        return Role(unit=max(map(abs, [value, *siblings])))
+    if value > 0:
+        return Role(usual=POSITIVE)
+    if any(siblings):
+        return Role(usual=POSITIVE, seed=0.1 * float(np.mean(siblings)))
+    position, start = problem.parameters.index(name), np.array([problem.start[n] for n in problem.parameters])
+    mean, jacobian, _ = problem.predictor(start)
+    effect = float(np.linalg.norm(np.asarray(jacobian)[:, position]))
+    unit = float(np.linalg.norm(np.asarray(mean))) / effect if effect > 0 else 1.0
+    unit = unit if 0 < unit < math.inf else 1.0
+    start[position] = -0.1 * unit
+    mean, _, status = problem.predictor(start)
+    return Role(unit=unit) if status.ok and np.min(np.asarray(mean)) >= 0 else Role(usual=POSITIVE, seed=0.1 * unit)
+
+
+def _bounds(problem: Problem, name: str, role: Role) -> Range:
+    ranges = [role.limits, problem.bounds.get(name, role.usual)]
+    if prior := problem.priors.get(name):
+        # A prior with two ends is as explicit as bounds are.
+        is_explicit = np.isfinite(prior.support).all() and name not in problem.bounds
+        ranges = [role.limits, prior.support] if is_explicit else [*ranges, prior.support]
+    if prior := problem.priors.get(f"1/{name}"):
+        least, most = prior.support
+        ranges.append((1 / most if most > 0 else math.inf, 1 / least if least > 0 else math.inf))
+    low, high = max(low for low, _ in ranges), min(high for _, high in ranges)
+    if not low < high:
+        raise ModelError(
+            f"The bounds and prior of {name} leave it no values. By default it lies between "
+            f"{max(role.limits[0], role.usual[0]):g} and {min(role.limits[1], role.usual[1]):g}."
+        )
+    return low, high
+
+
+def _axis(problem: Problem, name: str, role: Role) -> tuple[bool, float, Range, float, Range, float]:
+    value, (low, high) = problem.start[name], _bounds(problem, name, role)
+    is_log, is_closed = role.unit is None and low >= 0, math.isfinite(high - low)
+    if is_log and value <= 0:
+        value = role.seed or 1.0
+    unit = role.unit or ((high - low) / 10 if is_closed else abs(value) or role.seed or 1.0)
+    if not low < value < high:
+        # A little inside, because a prior may vanish at its ends.
+        room = min(0.05 * (high - low), 0.1 * (min(max(value, low), high) if is_log else unit))
+        value = low + room if value <= low else high - room
+    window = (max(role.window[0], low), min(role.window[1], high)) if role.window else (low, high)
+    if not (0 < window[1] - window[0] < math.inf) or (is_log and window[0] == 0):
+        window = (math.nan, math.nan)
+    is_loose = role.period is not None and name not in problem.bounds and name not in problem.priors
+    return is_log, 1.0 if is_log else unit, (low, high), value, window, role.period or 0 if is_loose else math.inf
