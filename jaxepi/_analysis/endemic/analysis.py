@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._errors import ModelError, unknown
+from ..._model.groups import in_group_order
 from ..._model.model import Model
 from ..._model.values import as_numbers
 from ..._numerics.autodiff import known_value
@@ -52,14 +53,19 @@ def endemic(
     settings = checked_settings(periods, rtol, max_steps)
     if not isinstance(model, Model):
         raise ModelError(f"Expected a model, got {type(model).__name__}. Build one, or use jaxepi.load.")
-    constant = jax.lax.stop_gradient(model)
-    result, found, status = _endemic(constant, jax.lax.stop_gradient(_as_guess(model, guess)), settings)
+    result, found, status = _endemic(*jax.tree.map(_constant, (model, _as_guess(model, guess))), settings)
     state = result.state
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
         again = functools.partial(_state_again, settings, result.period is not None)
         state = known_value(state, again, (model, found, result._totals))
     state, values = deliver((state, result._spectrum), status, throw=throw)
     return dataclasses.replace(result, state=state, _spectrum=values, _model=model)
+
+
+def _constant(leaf: Array) -> Array:
+    """Without its derivative. Under a bare `grad` that is the plain value, for which the search is already compiled."""
+    value = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
+    return jax.lax.stop_gradient(leaf) if value is None else value
 
 
 def checked_settings(periods: int, rtol: float | None, max_steps: int) -> Settings:
@@ -76,6 +82,7 @@ def _as_guess(model: Model, guess: Mapping[str, ArrayLike] | None) -> dict[str, 
     for name, value in (guess or {}).items():
         if name not in values:
             raise ModelError(f"In guess: {unknown('compartment', name, values)}")
+        value = in_group_order(value, model.groups, f"the guess for {name}", omitted_is_zero=True)
         values[name] = (as_numbers(value, f"The guess for {name}"), np.True_)
         if not eqx.is_array(values[name][0]):
             raise ModelError(f"The guess for {name} must be a number or an array of numbers.")

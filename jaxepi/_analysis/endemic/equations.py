@@ -6,8 +6,8 @@ In logarithms the disease-free state is no solution, and 1 case among 1e8 people
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from .recurrence import Mask, Matrix, Vector
-from .structure import in_use, orthonormal
+from .recurrence import Mask, Matrix, Recurrence, Vector
+from .structure import in_use, origins, orthonormal
 
 
 def log_residual(
@@ -21,6 +21,22 @@ def log_residual(
     if is_map:
         return jnp.log(value / y), slopes / value[:, None] - diagonal
     return value / y, slopes / y[:, None] - diagonal * (value / y)[:, None]
+
+
+def newton_residual(
+    recurrence: Recurrence, y: Vector, value: Vector, slopes: Float[Array, "n columns"], weights: Vector
+) -> tuple[Vector, Float[Array, "n columns"]]:
+    """`log_residual` for the infected. For the others, their change with that of the infected who come from them.
+
+    These rows, relative to fixed `weights`, add up to the change of the population. Otherwise Newton's method takes its
+    own errors for births and deaths, and goes far astray when those are slow.
+    """
+    is_map, infected = recurrence.cycle is not None, recurrence.infected
+    residual, by_all = log_residual(y, value, slopes, is_map=is_map)
+    if is_map:
+        value, slopes = value - y, slopes - jnp.eye(*slopes.shape) * y[:, None]
+    joined = (jnp.eye(len(y)) + origins(recurrence)) / weights[:, None]
+    return jnp.where(infected, residual, joined @ value), jnp.where(infected[:, None], by_all, joined @ slopes)
 
 
 def correction(conserved: Matrix, weights: Vector) -> Matrix:

@@ -1,4 +1,4 @@
-"""What must recur at an endemic state: the compartments that matter, their rates of change or their map over a period."""
+"""What must recur at an endemic state: the compartments that matter, and their change over time."""
 
 import dataclasses
 import functools
@@ -33,7 +33,7 @@ class Settings:
 
 
 class Passage(NamedTuple):
-    """How an evaluation went: the state after each period, whether the solve ended, and the flows that ran backwards."""
+    """How an evaluation went: the state after each period, whether it ended, and the flows that ran backwards."""
 
     visits: Float[Array, "periods n"]
     finished: Bool[Array, ""]
@@ -111,6 +111,14 @@ class Recurrence:
         """A size for each entry: its own, or if it is empty that of its kind."""
         kind = jnp.where(self.infected, jnp.where(self.infected, y, 0.0).max(), y.max())
         return jnp.where(y > 0, y, jnp.where(kind > 0, kind, y.max()))
+
+    def speed(self, y: Vector) -> Float[Array, ""]:
+        """The divisor that frees `evaluate` of the unit of time: the highest rate per head of leaving a compartment."""
+        if self.cycle is not None:
+            return jnp.ones(())
+        leaving = self.change(self.dynamics.rates(0.0, self.whole(y)), arriving=False)
+        fastest = jnp.abs(leaving / self.scale(y)).max()
+        return jnp.where(fastest > 0, fastest, 1.0)
 
     def _backflow(self, rates: dict[str, Array], y: Vector) -> Float[Array, " flows"]:
         """Each flow's negative part, unless the state itself is negative, as in a solver's trial stage."""

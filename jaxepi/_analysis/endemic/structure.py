@@ -71,20 +71,19 @@ def orthonormal(rows: Matrix) -> Matrix:
     return jnp.where(in_use(rows)[:, None], jnp.linalg.qr(rows.T)[0].T, 0.0)
 
 
-def outside_infection(recurrence: Recurrence) -> Float[np.ndarray, "n n"]:
-    """The change, per unit of each entry, if half of those who can be infected were to join the infected."""
+def origins(recurrence: Recurrence) -> Float[np.ndarray, "n n"]:
+    """In the column of each infected entry, a 1 at the uninfected entry that its people come from, if there is one."""
     layout = recurrence.layout
-    moves = np.zeros((layout.size, layout.size))
+    matrix = np.zeros((layout.size, layout.size))
     for name in recurrence.dynamics.model.infected:
         if (origin := nearest_uninfected(recurrence.dynamics, name, upstream=True)) is not None:
-            moves[layout.positions([name]), layout.positions([origin])] = 1.0
-    moves /= 2 * np.maximum(moves.sum(0), 1)
-    return moves - np.diag(moves.sum(0))
+            matrix[layout.positions([origin]), layout.positions([name])] = 1.0
+    return matrix
 
 
 def reachable(recurrence: Recurrence, occupied: Mask, seeded: Mask) -> Mask:
     """The entries that fill from those `occupied`. The `seeded` ones do so as soon as they have anyone to infect."""
-    sources, filled = outside_infection(recurrence) > 0, generic(recurrence.initial)
+    sources, filled = origins(recurrence).T > 0, generic(recurrence.initial)
 
     def spread(state: tuple[Mask, Array]) -> tuple[Mask, Array]:
         before = state[0]

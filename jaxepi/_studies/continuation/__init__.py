@@ -1,0 +1,4 @@
+"""How equilibria and periodic orbits change with one parameter."""
+
+from .result import Continuation as Continuation
+from .study import continuation as continuation
