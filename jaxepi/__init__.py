@@ -14,5 +14,12 @@ if "JAX_ENABLE_X64" not in _os.environ:
     else:
         _os.environ["JAX_ENABLE_X64"] = "1"
 
+# On a CPU, XLA runs a loop as one kernel only if it touches very few bytes. This admits the solvers' loops, and makes
+# them several times faster. XLA ignores a key that it does not know, and reads its flags once, when it starts.
+if "xla_backend_extra_options" not in _os.environ.get("XLA_FLAGS", ""):
+    _os.environ["XLA_FLAGS"] = (
+        _os.environ.get("XLA_FLAGS", "") + " --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=65536"
+    ).strip()
+
 __version__ = "0.1.0"
 __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

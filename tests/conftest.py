@@ -6,8 +6,6 @@ import sys
 
 from hypothesis import HealthCheck, settings
 
-import jaxepi  # noqa: F401  (turns on 64-bit floats before JAX starts)
-
 # Most of a test's time is compilation, which these flags make about four times faster. XLA aborts on a flag that it
 # does not know, so they are tried in another process first. Run with XLA_FLAGS="" to test the optimised code.
 QUICK_COMPILATION = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
@@ -16,6 +14,8 @@ if "XLA_FLAGS" not in os.environ:
     works = subprocess.run(trial, env={**os.environ, "XLA_FLAGS": QUICK_COMPILATION}, capture_output=True)
     os.environ["XLA_FLAGS"] = QUICK_COMPILATION if works.returncode == 0 else ""
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jaxepi  # noqa: E402, F401  (adds its own settings before JAX starts)
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]

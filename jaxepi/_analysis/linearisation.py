@@ -1,11 +1,12 @@
 """The infected compartments linearised about the disease-free state: new infections F and all other transfers V."""
 
+import dataclasses
 import functools
+from collections import OrderedDict
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._errors import ModelError
@@ -15,17 +16,29 @@ from .._model.layout import Layout
 from .._model.model import Model
 from .._numerics import mesh as meshes
 from .._numerics.autodiff import by_forward_jacobian, known_value
-from .._numerics.precision import by_precision, epsilon
+from .._numerics.precision import epsilon
 from .._numerics.products import Stack
 from .._numerics.series import Polynomials
-from .._numerics.status import Status, concrete
-from .diagnosis import negative_rate
+from .._numerics.status import Status
 from .disease_free import find_disease_free, generic
+from .linear_checks import Matrix, has_exits, keeps_signs
 from .orbit import InfectionFree, Uninfected
-from .periods import Cycle, claimed_period_holds, model_cycle
+from .periods import Cycle, claimed_period_holds, model_cycle, scattered
 
-Matrix = Float[Array, "infected infected"]
 _SLICES_PER_OSCILLATION = 12
+# With more infected entries than this, carrying vectors round the period is faster than multiplying matrices.
+LARGE = 40
+
+
+@dataclasses.dataclass(frozen=True)
+class Resolution:
+    """How finely to sample the period. Only a large model is affected by `dense` and `exact_means`."""
+
+    rtol: float
+    slices: int | None
+    refinement: int = 1
+    dense: bool = False
+    exact_means: bool = False
 
 
 class Seasons(NamedTuple):
@@ -37,6 +50,14 @@ class Seasons(NamedTuple):
     period: Float[Array, ""]
 
 
+class Course(NamedTuple):
+    """In place of a large model's `Seasons`: its mesh, and the disease-free state, at each node if it varies."""
+
+    mesh: meshes.Mesh
+    uninfected: Float[Array, "*nodes_and_slices uninfected"]
+    period: Float[Array, ""]
+
+
 class Linearisation(NamedTuple):
     """The means of F and V, their course if the model is periodic, and whether they can be trusted.
 
@@ -45,20 +66,11 @@ class Linearisation(NamedTuple):
 
     new: Matrix
     transfers: Matrix
-    seasons: Seasons | None
+    seasons: Seasons | Course | None
+    disease_free: OrderedDict[str, Array]
     status: Status
     has_exits: Status
     resolved: Bool[Array, ""]
-
-
-def linearise(model: Model, rtol: float, slices: int | None) -> Linearisation:
-    """Outside compiled code, a mesh that was left to us and proves too coarse is made finer."""
-    for refinement in (1, 4, 16):
-        linear = _linearise(model, rtol, slices, refinement)
-        resolved = concrete(linear.resolved)
-        if slices is not None or resolved is None or resolved:
-            break
-    return linear
 
 
 def check_has_infection(dynamics: Dynamics) -> None:
@@ -67,14 +79,19 @@ def check_has_infection(dynamics: Dynamics) -> None:
 
 
 def flow_slopes(
-    dynamics: Dynamics, t: Float[ArrayLike, ""], y: Uninfected, upcoming: Upcoming = None
-) -> tuple[dict[str, Float[Array, "*shape infected"]], dict[str, Array]]:
-    """Each rate's derivative with respect to the infected, where there are none, and the rate itself."""
+    dynamics: Dynamics,
+    t: Float[ArrayLike, ""],
+    y: Uninfected,
+    upcoming: Upcoming = None,
+    directions: Float[Array, "infected columns"] | None = None,
+) -> tuple[dict[str, Float[Array, "*shape columns"]], dict[str, Array]]:
+    """Each rate's derivative where nobody is infected, along `directions` or each infected entry, and the rate."""
+    nobody = jnp.zeros(len(dynamics.infected))
 
-    def rates(infected: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-        return (dynamics.rates(t, dynamics.assemble(infected, y), upcoming),) * 2
+    def along(direction: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        return jax.jvp(lambda w: dynamics.rates(t, dynamics.assemble(w, y), upcoming), (nobody,), (direction,))[::-1]
 
-    return jax.jacfwd(rates, has_aux=True)(jnp.zeros(len(dynamics.infected)))
+    return jax.vmap(along, in_axes=-1, out_axes=(-1, None))(jnp.eye(len(nobody)) if directions is None else directions)
 
 
 def matrices(dynamics: Dynamics, slopes: dict[str, Array]) -> Float[Array, "2 infected infected"]:
@@ -91,9 +108,11 @@ def matrices(dynamics: Dynamics, slopes: dict[str, Array]) -> Float[Array, "2 in
     return jax.vmap(columns, in_axes=-1, out_axes=-1)(infections, others)
 
 
-def _sample(dynamics: Dynamics, t: Float[ArrayLike, ""], y: Uninfected, upcoming: Upcoming) -> tuple[Array, Array]:
+def _sample(
+    dynamics: Dynamics, t: Float[ArrayLike, ""], y: Uninfected, upcoming: Upcoming, directions: Array | None = None
+) -> tuple[Array, Array]:
     """F and V at one time, and for each flow's entries the least slope, or for one among the uninfected its rate."""
-    slopes, rates = flow_slopes(dynamics, t, y, upcoming)
+    slopes, rates = flow_slopes(dynamics, t, y, upcoming, directions)
     total = jnp.abs(y).sum() + epsilon()
     least = {
         name: slopes[name].min(-1) + 0 * slopes[name].sum(-1)
@@ -104,54 +123,107 @@ def _sample(dynamics: Dynamics, t: Float[ArrayLike, ""], y: Uninfected, upcoming
     return matrices(dynamics, slopes), jax.lax.stop_gradient(dynamics.flow_layout.join(least))
 
 
-def _sample_period(model: Model, y0: Uninfected, mesh: meshes.Mesh) -> tuple[meshes.Samples, tuple[Array, Array]]:
-    free = InfectionFree(Dynamics(model))
-
+def _uninfected_at_nodes(model: Model, y0: Uninfected, mesh: meshes.Mesh) -> tuple[Array, Array]:
     def orbit(inputs: tuple[Model, Uninfected, meshes.Mesh]) -> tuple[Array, Array]:
         states, _, ok = InfectionFree(Dynamics(inputs[0])).orbit(*inputs[1:])
         return states, ok
 
-    states, ok = (y0, jnp.array(True)) if free.cycle is None else by_forward_jacobian(orbit)((model, y0, mesh))
-    axis = None if free.cycle is None else 0
-    along_slices = jax.vmap(functools.partial(_sample, free.dynamics), in_axes=(0, axis, 0), out_axes=-1)
+    is_constant = InfectionFree(Dynamics(model)).cycle is None
+    return (y0, jnp.array(True)) if is_constant else by_forward_jacobian(orbit)((model, y0, mesh))
+
+
+def _sample_period(probes: bool, model: Model, y0: Uninfected, mesh: meshes.Mesh) -> tuple[meshes.Samples, tuple]:
+    """F and V at each node, or for a large model their products with one vector, which is enough to shape the mesh."""
+    dynamics = Dynamics(model)
+    states, ok = _uninfected_at_nodes(model, y0, mesh)
+    probe = jnp.asarray(0.5 + scattered(len(dynamics.infected)))[:, None] if probes else None
+    axis = None if states.ndim == 1 else 0
+    along_slices = jax.vmap(functools.partial(_sample, dynamics, directions=probe), in_axes=(0, axis, 0), out_axes=-1)
     samples, least = jax.vmap(along_slices, in_axes=(0, axis, None))(mesh.times, states, mesh.upcoming)
     return samples, (least.min((0, 2)) + 0 * least.sum((0, 2)), ok)
 
 
-@functools.partial(jax.jit, static_argnames=("rtol", "slices", "refinement"))
-def _linearise(model: Model, rtol: float, slices: int | None, refinement: int) -> Linearisation:
+def _means_in_turn(dynamics: Dynamics, course: Course, exact: bool) -> tuple[Array, Array, Matrix]:
+    """The means of F and V, the least slopes and the largest V, holding one time's matrices at once.
+
+    One node in each slice is enough for the checks, and for a first guess at R0.
+    """
+    mesh, nodes = course.mesh, jnp.arange(meshes.DEGREE + 1) if exact else jnp.array([meshes.DEGREE // 2])
+    weights = (jnp.asarray(meshes.WEIGHTS) / 2 if exact else jnp.ones(1))[:, None] * mesh.widths[None] / course.period
+
+    @jax.checkpoint
+    def add(totals: tuple, number: Array) -> tuple[tuple, None]:
+        position, index = jnp.divmod(number, len(mesh.event))
+        node = nodes[position]
+        y = course.uninfected if course.uninfected.ndim == 1 else course.uninfected[node, index]
+        pair, least = _sample(dynamics, mesh.times[node, index], y, mesh.upcoming[index])
+        largest = jnp.maximum(totals[2], jax.lax.stop_gradient(pair[1]))
+        return (totals[0] + weights[position, index] * pair, jnp.minimum(totals[1], least), largest), None
+
+    size = len(dynamics.infected)
+    first = (jnp.zeros((2, size, size)), jnp.full(dynamics.flow_layout.size, jnp.inf), jnp.zeros((size, size)))
+    return jax.lax.scan(add, first, jnp.arange(weights.size))[0]
+
+
+def linearise(model: Model, resolution: Resolution) -> Linearisation:
+    # Options that cannot matter are dropped, so that all analyses of a small model share one compilation.
+    if not is_large(model):
+        resolution = dataclasses.replace(resolution, dense=True, exact_means=True)
+    return _linearise(model, resolution)
+
+
+def is_large(model: Model) -> bool:
+    leaves, structure = jax.tree.flatten(model)
+    return _infected_entries(structure, tuple(leaf.shape for leaf in leaves)) > LARGE
+
+
+@functools.lru_cache(maxsize=256)
+def _infected_entries(structure: jax.tree_util.PyTreeDef, shapes: tuple[tuple[int, ...], ...]) -> int:
+    like = structure.unflatten(jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes)
+    return jax.eval_shape(lambda model: jnp.zeros(len(Dynamics(model).infected)), like).size
+
+
+@functools.partial(jax.jit, static_argnames="resolution")
+def _linearise(model: Model, resolution: Resolution) -> Linearisation:
     dynamics = Dynamics(model)
     check_has_infection(dynamics)
     cycle = model_cycle(dynamics)
     y0, status = find_disease_free(model, InfectionFree(dynamics))
+    whole = dynamics.assemble(jnp.zeros(len(dynamics.infected)), y0)
+    state = OrderedDict(dynamics.layout.split(jax.lax.stop_gradient(whole)))
     if cycle is None:
-        samples, least = _sample(dynamics, 0.0, y0, None)
-        status = status.then(_signs(dynamics, least, samples[1][..., None]))
-        return Linearisation(*samples, None, status, _has_exits(dynamics, samples[1]), jnp.array(True))
+        (new, transfers), least = _sample(dynamics, 0.0, y0, None)
+        status = status.then(keeps_signs(dynamics, least, transfers))
+        return Linearisation(new, transfers, None, state, status, has_exits(dynamics, transfers), jnp.array(True))
 
-    everywhere = generic(dynamics.assemble(jnp.zeros(len(dynamics.infected)), y0))
-    status = claimed_period_holds(dynamics, cycle.period, everywhere, dynamics.links).then(status)
-    count = slices or refinement * _first_slices(dynamics, cycle)
-    constant = jax.lax.stop_gradient((model, y0))
+    status = claimed_period_holds(dynamics, cycle.period, generic(whole), dynamics.links).then(status)
+    sample, constant = functools.partial(_sample_period, not resolution.dense), jax.lax.stop_gradient((model, y0))
+    count = resolution.slices or resolution.refinement * _first_slices(dynamics, cycle)
     cuts, samples, (least, followed), resolved = meshes.refine(
-        functools.partial(_sample_period, *constant), cycle.period, _cycle(constant[0]).clocks, count, rtol
+        functools.partial(sample, *constant), cycle.period, _cycle(constant[0]).clocks, count, resolution.rtol
     )
-    mesh = meshes.cut(cycle.period, cycle.clocks, cuts)
-    samples = known_value(samples, lambda inputs: _sample_period(*inputs)[0], (model, y0, mesh))
+    mesh, span = meshes.cut(cycle.period, cycle.clocks, cuts), jnp.full((), cycle.period)
+    jumps, pulse_transfers = _pulses(dynamics, mesh)
+    seasons: Seasons | Course
+    if resolution.dense:
+        samples = known_value(samples, lambda inputs: sample(*inputs)[0], (model, y0, mesh))
+        means, largest = meshes.integral(samples, mesh) / cycle.period, samples[:, 1].max((0, -1))
+        polynomials = meshes.polynomials(samples, mesh)
+        seasons = Seasons(polynomials[:, 0], polynomials[:, 1], jumps, span)
+    else:
+        seasons = Course(mesh, _uninfected_at_nodes(model, y0, mesh)[0], span)
+        means, entrywise, largest = _means_in_turn(dynamics, seasons, resolution.exact_means)
+        least = jnp.minimum(least, entrywise)
     status = status.require(followed, "The disease-free orbit is too stiff to follow. Raise `slices`.")
-    status = status.then(_signs(dynamics, least, jnp.moveaxis(samples[:, 1], 0, -1)))
+    status = status.then(keeps_signs(dynamics, least, largest))
     resolved = resolved | ~status.ok
     status = status.require(
         resolved,
         "The rates vary too sharply within the period to meet the tolerance. Declare the times at which they jump or "
         "bend as breakpoints, or raise `slices`.",
     )
-    new, transfers = meshes.integral(samples, mesh) / cycle.period
-    jumps, pulse_transfers = _pulses(dynamics, mesh)
-    polynomials = meshes.polynomials(samples, mesh)
-    seasons = Seasons(polynomials[:, 0], polynomials[:, 1], jumps, jnp.full((), cycle.period))
-    transfers = transfers + pulse_transfers
-    return Linearisation(new, transfers, seasons, status, _has_exits(dynamics, transfers), resolved)
+    transfers = means[1] + pulse_transfers
+    return Linearisation(means[0], transfers, seasons, state, status, has_exits(dynamics, transfers), resolved)
 
 
 def _first_slices(dynamics: Dynamics, cycle: Cycle) -> int:
@@ -190,44 +262,3 @@ def _pulses(dynamics: Dynamics, mesh: meshes.Mesh) -> tuple[Stack | None, Matrix
         return dynamics.jump(event, y)[0][dynamics.infected]
 
     return jax.vmap(jax.jacfwd(jump), in_axes=(None, 0), out_axes=-1)(jnp.zeros(size), mesh.event), steady
-
-
-def _signs(dynamics: Dynamics, least: Float[Array, " flows"], transfers: Float[Array, "n n ..."]) -> Status:
-    """Test that the linear system keeps the infected non-negative, on which all the theory rests."""
-    flows, transfers = dynamics.flow_layout, jax.lax.stop_gradient(transfers).reshape(*transfers.shape[:2], -1)
-    rounding = by_precision(1e-11, 1e-5) * jnp.abs(transfers).max()
-    undefined = [
-        f"The rate of flow {name!r} is NaN or infinitely steep at the disease-free state. Look for a division by an "
-        "empty population, or a power of the infected below 1."
-        for name in flows.shapes
-    ]
-    off_diagonal = (transfers.max(-1) * (1 - np.eye(len(transfers)))).max(1)
-    layout = Layout({name: dynamics.layout.shapes[name] for name in dynamics.model.infected})
-    overdrawn = [
-        f"Compartment {name!r} is driven below zero: a rate out of it does not fall to zero with {name}."
-        for name in layout.shapes
-    ]
-    return (
-        Status()
-        .require(~flows.any_in_each(~jnp.isfinite(least)), undefined)
-        .require(~flows.any_in_each(least < -rounding), [negative_rate(name) for name in flows.shapes])
-        .require(~layout.any_in_each(off_diagonal > rounding), overdrawn)
-    )
-
-
-def _has_exits(dynamics: Dynamics, transfers: Matrix) -> Status:
-    """Test that whoever enters an infected compartment spends a finite time in it."""
-    transfers = jax.lax.stop_gradient(transfers)
-    leaving = jnp.diagonal(transfers)
-    # Per visit the stay is 1 here, so the diagonal counts visits: huge on a closed loop, negative on a growing one.
-    leak = 16 * epsilon()
-    visits = jnp.diagonal(
-        jnp.linalg.inv(transfers / jnp.where(leaving > 0, leaving, 1.0)[None] + leak * np.eye(len(leaving)))
-    )
-    layout = Layout({name: dynamics.layout.shapes[name] for name in dynamics.model.infected})
-    messages = [
-        f"Infected compartment {name!r} has no exit, so R0 is infinite. Add a recovery or a death with a positive "
-        f"rate, or take {name} out of `infected`."
-        for name in layout.shapes
-    ]
-    return Status().require(~layout.any_in_each(~((visits > 0) & (visits < 0.01 / leak))), messages)

@@ -1,14 +1,24 @@
-"""Everything that `jaxepi r0` reports about a model, as plain values."""
+"""Everything that `jaxepi r0` reports about a model, from one compiled computation."""
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
+from .._errors import ModelError
 from .._model.model import Model
+from .._numerics.floquet import Accuracy
+from .._numerics.status import deliver
+from . import renewal
 from .disease_free import disease_free
+from .linearisation import Resolution, is_large, linearise
 from .periods import period
-from .thresholds import growth_rate, r0, r0_averaged
+from .thresholds import ANALYSES, refining, settings
+
+_QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
 
 
 class ThresholdOverview(NamedTuple):
@@ -22,15 +32,61 @@ class ThresholdOverview(NamedTuple):
 
 
 def threshold_overview(model: Model, *, rtol: float | None = None, slices: int | None = None) -> ThresholdOverview:
-    value = float(r0(model, rtol=rtol, slices=slices))
-    gradient = jax.grad(lambda model: r0(model, rtol=rtol, slices=slices))(model).parameters
-    values = model.parameters
+    resolution, accuracy = settings(rtol, slices)
+    if renewal.has_delays(model):
+        numbers, slopes, statuses = _with_delays(model, rtol, slices)
+        deliver(None, *statuses, throw=True)
+        state, repeat = _disease_free_if_any(model), period(model)
+    else:
+        resolution = dataclasses.replace(resolution, exact_means=True)
+        numbers, slopes, statuses, state, repeat = refining(lambda finer: _run(model, finer, accuracy), resolution)
+        deliver(None, *statuses, throw=True)
+    value, averaged, growth = map(float, numbers)
+    values, gradient = model.parameters, slopes.parameters
     return ThresholdOverview(
-        value,
-        float(r0_averaged(model, rtol=rtol, slices=slices)),
-        float(growth_rate(model, rtol=rtol, slices=slices)),
-        period(model),
-        {name: np.asarray(people) for name, people in disease_free(model).items()},
-        {name: float(slope) for name, slope in gradient.items()},
-        {name: float(slope * values[name]) / value if value else np.nan for name, slope in gradient.items()},
+        *(value, averaged, growth, None if repeat is None else float(repeat)),
+        {name: np.asarray(people) for name, people in state.items()},
+        {name: float(slope) + 0.0 for name, slope in gradient.items()},
+        {name: float(slope * values[name]) / value + 0.0 if value else np.nan for name, slope in gradient.items()},
     )
+
+
+def _run(model: Model, resolution: Resolution, accuracy: Accuracy) -> tuple[tuple, Array]:
+    """A small model is solved once, in milliseconds, so optimising its code would take far longer than it saves."""
+    lowered = _all.lower(model, resolution, accuracy)
+    try:
+        compiled = lowered.compile(None if is_large(model) else _QUICK_COMPILATION)
+    except jax.errors.JaxRuntimeError:
+        compiled = lowered.compile()
+    return compiled(model)
+
+
+@functools.partial(jax.jit, static_argnames=("resolution", "accuracy"))
+def _all(model: Model, resolution: Resolution, accuracy: Accuracy) -> tuple[tuple, Array]:
+    def r0(model: Model) -> tuple[Array, tuple]:
+        linear = linearise(model, resolution)
+        value, statuses = ANALYSES["r0"](model, linear, accuracy)
+        return value, (statuses, linear)
+
+    (value, (statuses, linear)), slopes = jax.value_and_grad(r0, has_aux=True)(model)
+    averaged, _ = ANALYSES["r0_averaged"](model, linear, accuracy)
+    growth, solved = ANALYSES["growth_rate"](model, linear, accuracy)
+    repeat = None if linear.seasons is None else linear.seasons.period
+    return ((value, averaged, growth), slopes, statuses + solved, linear.disease_free, repeat), linear.resolved
+
+
+def _with_delays(model: Model, rtol: float | None, slices: int | None) -> tuple:
+    def evaluate(name: str, model: Model) -> tuple:
+        return renewal.evaluate(name, model, rtol, slices)
+
+    (value, statuses), slopes = jax.value_and_grad(functools.partial(evaluate, "r0"), has_aux=True)(model)
+    (averaged, _), (growth, solved) = evaluate("r0_averaged", model), evaluate("growth_rate", model)
+    return (value, averaged, growth), slopes, statuses + solved
+
+
+def _disease_free_if_any(model: Model) -> dict[str, Array]:
+    """A renewal equation has no compartments."""
+    try:
+        return disease_free(model)
+    except ModelError:
+        return {}

@@ -1,7 +1,9 @@
 """R0, the growth rate and the monodromy matrix."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +11,21 @@ from jax.scipy.linalg import expm
 from jaxtyping import Array, Bool, Float
 
 from .._model.model import Model
-from .._numerics import floquet
+from .._numerics import floquet, matrix_free
 from .._numerics.autodiff import by_forward_jacobian, by_gradient
 from .._numerics.floquet import Accuracy, Slices
 from .._numerics.perron import dominant_eigenvalue, spectral_radius
 from .._numerics.precision import by_precision
-from .._numerics.status import Status, deliver
-from .linearisation import Matrix, Seasons, linearise
-from .options import check_count, check_tolerance
+from .._numerics.status import Status, concrete, deliver
+from . import renewal
+from .large_models import as_operator
+from .linearisation import Course, Linearisation, Matrix, Resolution, Seasons, linearise
+from .options import check_count, check_model, check_tolerance
 
 Scalar = Float[Array, ""]
-_MAX_STEPS = 8192
+Outcome = tuple[Array, tuple[Status, ...]]
+_Result = TypeVar("_Result")
+MAX_STEPS = 8192
 
 
 def r0(
@@ -27,23 +33,23 @@ def r0(
     *,
     rtol: float | None = None,
     slices: int | None = None,
-    max_steps: int = _MAX_STEPS,
+    max_steps: int = MAX_STEPS,
     throw: bool = True,
 ) -> Scalar:
     """The basic reproduction number of a constant or periodic model: the next-infection operator's spectral radius.
 
     Args:
         rtol: the relative tolerance for a periodic model, 1e-9 by default (1e-5 in 32 bits).
-        slices: into how many parts the period is cut, besides those at breakpoints. By default at least 64.
-        max_steps: how many steps to try within one slice.
+        slices: into how many parts the period is cut, besides those at breakpoints. By default at least 32.
+        max_steps: how many steps to try within one slice, or for a large model within the period.
         throw: if false, a failure gives NaN instead of an error.
     """
-    return _evaluate(_r0, by_gradient, model, rtol, slices, max_steps, throw)
+    return _evaluate("r0", model, rtol, slices, max_steps, throw)
 
 
 def r0_averaged(model: Model, *, rtol: float | None = None, slices: int | None = None, throw: bool = True) -> Scalar:
     """R0 as if F and V kept their means over a period. It can be on the wrong side of 1. Options as for `r0`."""
-    return _evaluate(_r0_averaged, by_gradient, model, rtol, slices, _MAX_STEPS, throw)
+    return _evaluate("r0_averaged", model, rtol, slices, MAX_STEPS, throw)
 
 
 def growth_rate(
@@ -51,11 +57,11 @@ def growth_rate(
     *,
     rtol: float | None = None,
     slices: int | None = None,
-    max_steps: int = _MAX_STEPS,
+    max_steps: int = MAX_STEPS,
     throw: bool = True,
 ) -> Scalar:
     """The long-run exponential growth rate of a few infected, per unit time. Options as for `r0`."""
-    return _evaluate(_growth_rate, by_gradient, model, rtol, slices, max_steps, throw)
+    return _evaluate("growth_rate", model, rtol, slices, max_steps, throw)
 
 
 def monodromy(
@@ -63,32 +69,54 @@ def monodromy(
     *,
     rtol: float | None = None,
     slices: int | None = None,
-    max_steps: int = _MAX_STEPS,
+    max_steps: int = MAX_STEPS,
     throw: bool = True,
 ) -> Matrix:
     """The matrix that carries a few infected from t = 0 through one period, in the order of `model.infected`.
 
     For a constant model the span is its `period` if it has one, and otherwise one unit of time. Options as for `r0`.
     """
-    return _evaluate(_monodromy, by_forward_jacobian, model, rtol, slices, max_steps, throw)
+    return _evaluate("monodromy", model, rtol, slices, max_steps, throw)
 
 
-def _evaluate(
-    analysis: Callable,
-    in_every_mode: Callable,
-    model: Model,
-    rtol: float | None,
-    slices: int | None,
-    max_steps: int,
-    throw: bool,
-) -> Array:
-    # The model's linearisation and the numerics on it are compiled apart: the first then serves every analysis, and
-    # the second every model of that size.
+def settings(rtol: float | None, slices: int | None, max_steps: int = MAX_STEPS) -> tuple[Resolution, Accuracy]:
     accuracy = Accuracy(check_tolerance(rtol, by_precision(1e-9, 1e-5)), check_count(max_steps, "max_steps"))
-    slices = None if slices is None else max(check_count(slices, "slices"), 2)
-    run = functools.partial(analysis, accuracy=accuracy, slices=slices)
-    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model))
-    value, statuses = (in_every_mode(run) if is_traced else run)(model)
+    return Resolution(accuracy.rtol, None if slices is None else max(check_count(slices, "slices"), 2)), accuracy
+
+
+def refining(attempt: Callable[[Resolution], tuple[_Result, Array]], resolution: Resolution) -> _Result:
+    """Outside compiled code, a mesh that was left to us and proves too coarse is made finer."""
+    for refinement in (1, 4, 16):
+        result, resolved = attempt(dataclasses.replace(resolution, refinement=refinement))
+        verdict = concrete(resolved)
+        if resolution.slices is not None or verdict is None or verdict:
+            break
+    return result
+
+
+def _evaluate(name: str, model: Model, rtol: float | None, slices: int | None, max_steps: int, throw: bool) -> Array:
+    check_model(model)
+    resolution, accuracy = settings(rtol, slices, max_steps)
+    if renewal.has_delays(model):
+        value, statuses = renewal.evaluate(name, model, rtol, slices)
+        return deliver(value, *statuses, throw=throw)
+
+    def run(model: Model, dense: bool = name == "monodromy") -> Outcome:
+        def attempt(resolution: Resolution) -> tuple[Linearisation, Array]:
+            linear = linearise(model, resolution)
+            return linear, linear.resolved
+
+        # The model's linearisation and the numerics on it are compiled apart: the first then serves every analysis,
+        # and the second every model of that size.
+        linear = refining(attempt, dataclasses.replace(resolution, dense=dense, exact_means=name == "r0_averaged"))
+        return ANALYSES[name](model, linear, accuracy)
+
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
+        value, statuses = run(model)
+    elif name == "monodromy":
+        value, statuses = by_forward_jacobian(run)(model)
+    else:
+        value, statuses = by_gradient(run, when_differentiated_twice=functools.partial(run, dense=True))(model)
     return deliver(value, *statuses, throw=throw)
 
 
@@ -106,23 +134,33 @@ def _solved(ok: Bool[Array, ""]) -> Status:
     )
 
 
-def _r0_averaged(model: Model, accuracy: Accuracy, slices: int | None) -> tuple[Scalar, tuple[Status, ...]]:
-    linear = linearise(model, accuracy.rtol, slices)
+def _r0_averaged(model: Model, linear: Linearisation, accuracy: Accuracy) -> Outcome:
     return next_generation_radius(linear.new, linear.transfers), (linear.status, linear.has_exits)
 
 
+def _model_if_needed(model: Model, linear: Linearisation) -> Model | None:
+    """Leaving the model out lets all models of one size share compiled code."""
+    return model if isinstance(linear.seasons, Course) else None
+
+
 @functools.partial(jax.jit, static_argnames="accuracy")
-def _periodic_r0(seasons: Seasons, new: Matrix, transfers: Matrix, accuracy: Accuracy) -> tuple[Scalar, Status]:
+def _periodic_r0(
+    model: Model, seasons: Seasons | Course, new: Matrix, transfers: Matrix, accuracy: Accuracy
+) -> tuple[Scalar, Status]:
     averaged = next_generation_radius(new, transfers)
-    value, ok = floquet.critical_divisor(seasons.new, Slices(-seasons.transfers, seasons.jumps), averaged, accuracy)
+    if isinstance(seasons, Course):
+        value, ok = matrix_free.critical_divisor(*as_operator(model, seasons, len(new), accuracy), averaged)
+    else:
+        value, ok = floquet.critical_divisor(seasons.new, Slices(-seasons.transfers, seasons.jumps), averaged, accuracy)
     return value, _solved(ok)
 
 
-def _r0(model: Model, accuracy: Accuracy, slices: int | None) -> tuple[Scalar, tuple[Status, ...]]:
-    linear = linearise(model, accuracy.rtol, slices)
+def _r0(model: Model, linear: Linearisation, accuracy: Accuracy) -> Outcome:
     if linear.seasons is None:
-        return next_generation_radius(linear.new, linear.transfers), (linear.status, linear.has_exits)
-    value, solved = _periodic_r0(linear.seasons, linear.new, linear.transfers, accuracy)
+        return _r0_averaged(model, linear, accuracy)
+    value, solved = _periodic_r0(
+        _model_if_needed(model, linear), linear.seasons, linear.new, linear.transfers, accuracy
+    )
     return value, (linear.status, linear.has_exits, solved)
 
 
@@ -131,29 +169,35 @@ def _net(seasons: Seasons) -> Slices:
 
 
 @functools.partial(jax.jit, static_argnames="accuracy")
-def _growth(seasons: Seasons | None, new: Matrix, transfers: Matrix, accuracy: Accuracy) -> tuple[Scalar, Status]:
+def _growth(
+    model: Model, seasons: Seasons | Course | None, new: Matrix, transfers: Matrix, accuracy: Accuracy
+) -> tuple[Scalar, Status]:
     if seasons is None:
         return dominant_eigenvalue(new - transfers), Status()
-    log_radius, ok = floquet.log_radius(_net(seasons), accuracy)
+    if isinstance(seasons, Course):
+        log_radius, ok = matrix_free.log_radius(*as_operator(model, seasons, len(new), accuracy))
+    else:
+        log_radius, ok = floquet.log_radius(_net(seasons), accuracy)
     return log_radius / seasons.period, _solved(ok)
 
 
-def _growth_rate(model: Model, accuracy: Accuracy, slices: int | None) -> tuple[Scalar, tuple[Status, ...]]:
-    linear = linearise(model, accuracy.rtol, slices)
-    value, solved = _growth(linear.seasons, linear.new, linear.transfers, accuracy)
+def _growth_rate(model: Model, linear: Linearisation, accuracy: Accuracy) -> Outcome:
+    value, solved = _growth(_model_if_needed(model, linear), linear.seasons, linear.new, linear.transfers, accuracy)
     return value, (linear.status, solved)
 
 
-def _monodromy(model: Model, accuracy: Accuracy, slices: int | None) -> tuple[Matrix, tuple[Status, ...]]:
-    linear = linearise(model, accuracy.rtol, slices)
-    if linear.seasons is None:
-        span = model.period or 1.0
-        matrix, ok = expm((linear.new - linear.transfers) * span, max_squarings=64), jnp.array(True)
-    else:
+def _monodromy(model: Model, linear: Linearisation, accuracy: Accuracy) -> Outcome:
+    if isinstance(linear.seasons, Seasons):
         from .._numerics.monodromy import monodromy_matrix
 
         matrix, ok = monodromy_matrix(_net(linear.seasons), accuracy)
+    else:
+        span = model.period or 1.0
+        matrix, ok = expm((linear.new - linear.transfers) * span, max_squarings=64), jnp.array(True)
     fits = Status().require(
         jnp.isfinite(matrix), "The monodromy matrix overflows. Use growth_rate, which works with its logarithm."
     )
     return matrix, (linear.status, _solved(ok), fits)
+
+
+ANALYSES = {"r0": _r0, "r0_averaged": _r0_averaged, "growth_rate": _growth_rate, "monodromy": _monodromy}

@@ -59,7 +59,7 @@ def by_forward_jacobian(fn: WithAux, when_differentiated: WithAux | None = None)
     return wrapped
 
 
-def by_gradient(fn: WithAux) -> WithAux:
+def by_gradient(fn: WithAux, when_differentiated_twice: WithAux | None = None) -> WithAux:
     """Extend a scalar `fn(inputs) -> (value, aux)` from `grad` and forward derivatives of that to every mode."""
     wrapped = jax.custom_jvp(fn)
 
@@ -67,16 +67,31 @@ def by_gradient(fn: WithAux) -> WithAux:
     def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
         moves = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[0])
 
-        def with_gradient(inputs: PyTree) -> tuple[PyTree, PyTree]:
+        def with_gradient(fn: WithAux, inputs: PyTree) -> tuple[PyTree, PyTree]:
             moving, fixed = eqx.partition(inputs, moves)
             (value, aux), gradient = jax.value_and_grad(lambda part: fn(eqx.combine(part, fixed)), has_aux=True)(moving)
             return (value, gradient), aux
 
-        (value, gradient), aux = by_forward_jacobian(with_gradient)(primals[0])
-        terms = jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, eqx.filter(tangents[0], moves)))
-        return (value, aux), (sum(terms, jnp.zeros_like(value)), jax.tree.map(_zero_tangent, aux))
+        versions = (functools.partial(with_gradient, version) for version in (fn, when_differentiated_twice or fn))
+        (value, gradient), aux = by_forward_jacobian(*versions)(primals[0])
+        return (value, aux), (tree_dot(gradient, eqx.filter(tangents[0], moves)), jax.tree.map(_zero_tangent, aux))
 
     return wrapped
+
+
+def by_dot_product(value: Array, gradient: Callable[[PyTree, PyTree], PyTree], inputs: PyTree, known: PyTree) -> Array:
+    """`value`, whose gradient for `inputs` is `gradient(inputs, known)`. That must not close over tracers."""
+    wrapped = jax.custom_jvp(lambda value, inputs, known: value)
+
+    @wrapped.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        return primals[0], tree_dot(gradient(*primals[1:]), tangents[1])
+
+    return wrapped(value, inputs, known)
+
+
+def tree_dot(left: PyTree, right: PyTree) -> Array:
+    return sum(jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), left, right)), jnp.zeros(()))
 
 
 def known_value(value: PyTree, fn: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:

@@ -6,12 +6,13 @@ slices are solved by their Taylor series, which is several times faster than a R
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .autodiff import tree_dot
 from .perron import eigenvector
 from .precision import epsilon
 from .products import Stack, log_radius_of_product, matmul, scaled_product
@@ -67,10 +68,6 @@ def _gradient(slices: Slices, value: Scalar, accuracy: Accuracy) -> Slices:
     return jax.tree.map(lambda part: part * jnp.where(agrees, 1.0, jnp.nan), gradient)
 
 
-def _dot(left: Any, right: Any) -> Scalar:
-    return sum(jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), left, right)), jnp.zeros(()))
-
-
 def _no_tangent(flag: Array) -> Array:
     return jnp.zeros_like(flag, dtype=jax.dtypes.float0)
 
@@ -83,7 +80,7 @@ def _differentiable_log_radius(slices: Slices, accuracy: Accuracy) -> tuple[Scal
 @_differentiable_log_radius.defjvp
 def _(accuracy: Accuracy, primals: tuple[Slices], tangents: tuple[Slices]) -> tuple[tuple, tuple]:
     value, ok = _differentiable_log_radius(primals[0], accuracy)
-    return (value, ok), (_dot(_gradient(primals[0], value, accuracy), tangents[0]), _no_tangent(ok))
+    return (value, ok), (tree_dot(_gradient(primals[0], value, accuracy), tangents[0]), _no_tangent(ok))
 
 
 @functools.partial(jax.jit, static_argnames="accuracy")
@@ -106,8 +103,8 @@ def _(accuracy: Accuracy, primals: tuple, tangents: tuple) -> tuple[tuple, tuple
     (gains, rest, guess), (gains_tangent, rest_tangent, _) = primals, tangents
     root, ok = _log_divisor(gains, rest, guess, accuracy)
     gradient = _gradient(_combined(gains, rest, root), jnp.zeros(()), accuracy)
-    slope = _dot(gradient.polynomials, gains * jnp.exp(-root))
-    return (root, ok), (_dot(gradient, _combined(gains_tangent, rest_tangent, root)) / slope, _no_tangent(ok))
+    slope = tree_dot(gradient.polynomials, gains * jnp.exp(-root))
+    return (root, ok), (tree_dot(gradient, _combined(gains_tangent, rest_tangent, root)) / slope, _no_tangent(ok))
 
 
 @functools.partial(jax.jit, static_argnames="accuracy")

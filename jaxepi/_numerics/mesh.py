@@ -17,7 +17,7 @@ DEGREE = 7
 NODES = -np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)
 _TO_POWERS = np.linalg.inv(polynomial.polyvander(NODES, DEGREE))
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(NODES, DEGREE))
-_WEIGHTS = np.array([(1 + (-1) ** power) / (power + 1) for power in range(DEGREE + 1)]) @ _TO_POWERS
+WEIGHTS = np.array([(1 + (-1) ** power) / (power + 1) for power in range(DEGREE + 1)]) @ _TO_POWERS
 
 Samples = Float[Array, "nodes *shape slices"]
 
@@ -60,7 +60,7 @@ def cut(period: float, clocks: Sequence[Clock | None], cuts: Float[Array, " cuts
     return Mesh(jnp.pad(edges, 1, constant_values=(0.0, period)), upcoming, jnp.append(event, -1))
 
 
-def _combine_nodes(weights: np.ndarray, samples: Samples) -> Array:
+def _combine_nodes(weights: np.ndarray | Array, samples: Samples) -> Array:
     return jnp.tensordot(weights, samples, axes=1, precision="highest")
 
 
@@ -71,8 +71,13 @@ def polynomials(samples: Samples, mesh: Mesh) -> Samples:
     return varying * jnp.broadcast_to(mesh.widths / 2, samples.shape)
 
 
+def interpolate(samples: Float[Array, "nodes *shape"], clock: Float[Array, ""]) -> Float[Array, "*shape"]:
+    """The value within one slice, on its clock from -1 to 1."""
+    return _combine_nodes(jnp.polyval(_TO_POWERS[::-1], clock), samples - samples[:1]) + samples[0]
+
+
 def integral(samples: Samples, mesh: Mesh) -> Float[Array, "*shape"]:
-    return _combine_nodes(_WEIGHTS, samples) @ (mesh.widths / 2)
+    return _combine_nodes(WEIGHTS, samples) @ (mesh.widths / 2)
 
 
 def _errors(samples: Samples, mesh: Mesh) -> Float[Array, " slices"]:

@@ -10,6 +10,7 @@ import click
 from ... import __version__
 from ..._errors import JaxepiError
 from . import commands
+from .cache import keep_compiled_code
 
 
 class _Commands(click.Group):
@@ -41,4 +42,5 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")
+    keep_compiled_code()
     cli(prog_name="jaxepi")

@@ -32,7 +32,10 @@ def command(source: str, settings: tuple[str, ...], as_json: bool, rtol: float |
         print_table(result.disease_free.items(), ("Compartment", "Disease-free"))
     click.echo()
     values = model.parameters
-    names = [name for name in values if result.gradient[name] != 0 or not name.startswith("initial.")]
+    # Most initial values have no effect on R0, beyond rounding error.
+    everybody = sum(abs(value) for name, value in values.items() if name.startswith("initial."))
+    matters = {name: abs(slope) * everybody > 1e-12 * result.r0 for name, slope in result.gradient.items()}
+    names = [name for name in values if matters[name] or not name.startswith("initial.")]
     listed = names if len(names) <= _MOST_ROWS else sorted(names, key=lambda name: -abs(result.elasticity[name]))
     print_table(
         [(name, values[name], result.gradient[name], result.elasticity[name]) for name in listed[:_MOST_ROWS]],
