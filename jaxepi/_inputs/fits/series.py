@@ -54,7 +54,7 @@ def _expressions(observe: Observe) -> dict[str, str]:
         pairs = [(name.strip(), text) for name, _, text in (str(one).rpartition("=") for one in listed(observe))]
     if not pairs or not all(name and isinstance(text, str) and text.strip() for name, text in pairs):
         raise JaxepiError(
-            f"observe (--observe) takes COLUMN=EXPRESSION, as in 'cases=rho*incidence(infection)': got {shorten(observe)}."
+            f"observe takes COLUMN=EXPRESSION, as in 'cases=rho*incidence(infection)': got {shorten(observe)}."
         )
     if len({fold(name) for name, _ in pairs}) < len(pairs):
         raise JaxepiError("A column is observed twice, which would count its evidence twice. Give each once.")

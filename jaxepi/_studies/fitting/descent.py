@@ -177,7 +177,7 @@ def descend(objective: Objective, evaluate: Evaluate, point: Point, budget: int,
             walk.score()
             walk.lbfgs(tolerance)
         if walk.local.distance < tolerance or before - walk.point.value < max(walk.noise(before), tolerance / 10):
-            if _local(walk.point, box).distance < enough:
+            if (walk.local if walk.box is box else _local(walk.point, box)).distance < enough:
                 return Optimum(walk.point, True)
             has_finished = walk.local.distance < enough
             walk.fence_corners(box)

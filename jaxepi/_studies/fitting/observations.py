@@ -77,8 +77,8 @@ def check_series(series: Series) -> None:
         raise DataError(f"The rows of {name} are out of order, or their intervals overlap. Sort them by time.")
     if series.likelihood != "normal" and (values < 0).any():
         raise DataError(
-            f"{name} {'falls' if series.cumulative else 'is negative'} at t = {ends[values.argmin()]:.6g}, which a count "
-            "cannot. Use the normal likelihood, or negative='missing' (--negative missing)."
+            f"{name} {'falls' if series.cumulative else 'is negative'} at t = {ends[values.argmin()]:.6g}, so it is "
+            "no count. Use the normal likelihood, or negative='missing' (--negative missing)."
         )
 
 

@@ -16,9 +16,11 @@ from ..._model.expressions import Expression
 from ..._model.flows import State
 from ..._model.model import Model
 from ..._model.names import changed
+from ..._numerics.precision import epsilon
 from ..._numerics.status import Status, deliver
 from .observations import Rows, Series, solved_times, uses_incidence
 
+_MAX_STEPS = 100_000
 # Parameters that only the observations use, such as a reporting rate.
 Extras = Mapping[str, Any]
 Expected = tuple[Float[Array, " rows"], Float[Array, "rows parameters"], Status]
@@ -26,8 +28,16 @@ Expected = tuple[Float[Array, " rows"], Float[Array, "rows parameters"], Status]
 
 def solver_options(solver: diffrax.AbstractSolver | None, rtol: float | None, max_steps: int | None) -> Options:
     """Fewer steps than a simulation is allowed, so that a trial at absurd values fails soon."""
-    steps = 100_000 if max_steps is None else max_steps
+    if solver is None and rtol is None and max_steps is None:
+        return _default_options(epsilon())
+    steps = _MAX_STEPS if max_steps is None else max_steps
     return simulation_options(solver=solver, rtol=rtol, max_steps=steps, adjoint=diffrax.ForwardMode())
+
+
+@functools.cache
+def _default_options(precision: float) -> Options:
+    """Kept for each precision, since building them takes as long as a solve."""
+    return solver_options(None, None, _MAX_STEPS)
 
 
 def with_values(model: Model, extras: Extras, values: Mapping[str, Any]) -> tuple[Model, Extras]:

@@ -19,7 +19,7 @@ from ..distributions import Distribution, read_distribution
 from .likelihoods import SPREADS, Blocks
 from .observations import Series, Timeline
 from .prediction import Extras, Predictor, with_values
-from .roles import Range, entries
+from .roles import Range, Role, entries, roles
 
 # Where a new parameter of the observations starts. It suits a reporting rate.
 _NEW_VALUE = 0.5
@@ -61,6 +61,14 @@ class Problem:
     def predictor(self) -> Predictor:
         return Predictor(self.model, self.extras, self.parameters, self.series, self.options)
 
+    @functools.cached_property
+    def roles(self) -> dict[str, Role]:
+        model, free = self.model, self.parameters
+        # Only a dotted name, or one that a formula mentions, can have a role.
+        if not any("." in name for name in free) and not formulas(model):
+            return {}
+        return roles(model, _numbers(model, model._parts()), free, float(self.predictor.ts[-1]) or 1.0)
+
     def model_at(self, values: Sequence[float] | np.ndarray) -> Model:
         """The model with these values, which are in the order of `start`."""
         return with_values(self.model, self.extras, dict(zip(self.parameters, values, strict=False)))[0]
@@ -70,9 +78,9 @@ class Problem:
         return [1.0 if name is None else known[name] for name in self.spreads]
 
 
-def numbers_of(model: Model) -> Mapping[str, Any]:
+def _numbers(model: Model, parts: Mapping[str, Any]) -> Mapping[str, Any]:
     """Every number of a model, those that formulas give included."""
-    return (model._resolved() if formulas(model) else model).parameters
+    return model._resolved().parameters if formulas(parts) else flatten(parts)
 
 
 def describe(
@@ -88,7 +96,8 @@ def describe(
     notes: Sequence[str],
 ) -> Problem:
     """Check the user's description, and spell out every name in it."""
-    own = {*model._parts(), *model._structure()}
+    parts = model._parts()
+    own = {*parts}
     mentioned = {name for one in series for name in one.expression.names}
     spreads = _spread_names(series, own | mentioned)
     named_spreads = [name for name in spreads if name is not None]
@@ -109,9 +118,11 @@ def describe(
         else:
             changes[name] = value
     _check_extras(model, extras)
-    model, extras = with_values(model, extras, changes) if changes else (model, extras)
+    if changes:
+        model, extras = with_values(model, extras, changes)
+        parts = model._parts()
 
-    numbers = {**numbers_of(model), **flatten(extras)}
+    numbers = {**_numbers(model, parts), **flatten(extras)}
     freed_spreads = {spread for name in free for spread in spreads_under(name)}
     chosen = [entry for name in free if not spreads_under(name) for entry in _free_entries(name, numbers, model)]
     if not chosen:
@@ -152,7 +163,7 @@ def _positive(value: Any, name: str) -> float:
 
 def _check_extras(model: Model, extras: Extras) -> None:
     """A new parameter must not hide a name that has a meaning already."""
-    defined = {"t", "pi", *(name for name, _ in getattr(model, "_definitions", ()))}
+    defined = {"t", "pi", *(name for name, _ in (*getattr(model, "_definitions", ()), *model._stages))}
     for name in extras:
         if name in model.compartments:
             raise ModelError(f"{name} is a compartment. For its starting value, write initial.{name}.")

@@ -21,7 +21,8 @@ class Role(NamedTuple):
     """`limits` always hold, and `usual` unless the user gives bounds.
 
     `unit` is a change that matters, for a value that moves by steps and not by factors. Further starts are spread
-    over `window`. `period` is the shift that changes nothing, and `seed` a start in place of zero.
+    over `window`. `period` is the shift that changes nothing, and `seed` a start in place of zero. At a switch
+    the model jumps, which gives the likelihood a separate optimum between every two observations.
     """
 
     limits: Range = ANYTHING
@@ -30,18 +31,12 @@ class Role(NamedTuple):
     window: Range | None = None
     period: float | None = None
     seed: float | None = None
+    is_switch: bool = False
 
 
 def roles(model: Model, values: Mapping[str, Any], free: Collection[str], span: float) -> dict[str, Role]:
     """The roles that are known, by dotted name. A parameter that stands for a part, as in `at = "day"`, takes its."""
-    parts = model._parts()
-    if (
-        not any(name.startswith("initial.") for name in free)
-        and not model.pulses
-        and all(hasattr(part, "shape") for part in model._values().values())
-    ):
-        return {}
-    aliases = dict(_aliases(parts, ""))
+    aliases = dict(_aliases(model._parts(), ""))
     moving = {*free, *(place for place, name in aliases.items() if name in free)}
     found = dict(_initial_roles(model, values))
     for name, part in {**model._values(), **{f"pulses.{name}": p for name, p in model.pulses.items()}}.items():
@@ -94,9 +89,10 @@ def _part_roles(
         yield from ((name, Role(unit=max(abs(float(values[name])), 1.0))) for name in under("fn"))
     elif isinstance(part, Pulse):
         yield from ((name, Role((0.0, 1.0), (0.0, 1.0), unit=0.25)) for name in under("fraction"))
-        yield from ((name, moment(part.period)._replace(period=None)) for name in under("at"))
+        yield from ((name, moment(part.period)._replace(period=None, is_switch=True)) for name in under("at"))
     elif isinstance(part, Piecewise | Interpolated):
-        yield from _knot_roles(under("times"), values, moving, part.period, span)
+        knots = _knot_roles(under("times"), values, moving, part.period, span)
+        yield from ((name, role._replace(is_switch=isinstance(part, Piecewise))) for name, role in knots)
 
 
 def _knot_roles(

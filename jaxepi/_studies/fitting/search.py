@@ -1,6 +1,7 @@
 """Looking for the best optimum from several starts."""
 
 import functools
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -16,6 +17,7 @@ from .space import Vector
 _FEWEST_STARTS, _MOST_STARTS, _AGREEING = 6, 16, 3
 _SAME_VALUE = 0.1
 _CANDIDATES = 10
+_MOST_HOPS = 20
 # Each start is followed this far, and only the best one to the end.
 _ROUGH_TOLERANCE, _ROUGH_BUDGET = 1e-2, 100
 
@@ -64,10 +66,13 @@ def search(
     best = _best(found)
     if best.point.failure is not None:
         raise SolveError(f"No start could be solved. From the model's own values: {own.failure}")
+    has_hopped = False
     if optimizer is None:
-        best = descend(objective, evaluate, best.point, max_iterations)
+        point = _hopped(objective, evaluate, follow, best)
+        has_hopped = point.value < best.point.value - _SAME_VALUE
+        best = descend(objective, evaluate, point, max_iterations)
     notes = []
-    if len(found) > 2 and _agreeing(found) == 1:
+    if len(found) > 2 and _agreeing(found) == 1 and not has_hopped:
         notes.append(f"Only one of {len(found)} starts reached this optimum, so a better one may exist. Raise starts.")
     return best, notes
 
@@ -94,18 +99,42 @@ def _scattered(objective: Objective, centre: Vector, rng: np.random.Generator) -
     return min(points, key=lambda point: point.value)
 
 
+def _hopped(objective: Objective, evaluate: Evaluate, follow: Callable[[Point], Optimum], optimum: Optimum) -> Point:
+    """Move each switch past the observations on either side of it, for as long as that leads to a better optimum."""
+    problem, space = objective.problem, objective.space
+    switches = [i for i, name in enumerate(problem.start) if name in problem.roles and problem.roles[name].is_switch]
+    point = optimum.point if optimum.converged or not switches else follow(optimum.point).point
+    for _ in range(_MOST_HOPS):
+        before = point.value
+        for i, hop in itertools.product(switches, (1, -1, 0.5, -0.5)):
+            axis, interval = np.eye(len(point.z))[i], problem.timeline.interval / space.unit[i]
+            z = space.clip(point.z + hop * interval * axis)
+            # Held there until the other values have followed, or it would slide straight back.
+            held = _anchored(evaluate, z, axis * (1e3 / interval) ** 2)
+            landed = follow(evaluate(descend(objective, held, held(z), 10, 0.3).point.z)).point
+            point = landed if landed.value < point.value - _ROUGH_TOLERANCE else point
+        if point.value > before - _SAME_VALUE:
+            break
+    return point
+
+
+def _anchored(evaluate: Evaluate, anchor: Vector, stiffness: Vector) -> Evaluate:
+    def with_springs(z: Vector) -> Point:
+        pull = stiffness * (z - anchor)
+        return evaluate(z).plus(pull @ (z - anchor) / 2, pull, np.diag(stiffness))
+
+    return with_springs
+
+
 def _through_growing_horizon(objective: Objective, z: Vector, max_iterations: int) -> Point:
     """Fit ever more of the data. A short stretch has few local optima, since no peak can yet be a cycle out of step."""
     ends = np.sort(np.concatenate([series.ends for series in objective.problem.series]))
     rows = max(len(z) + 3, len(ends) // 10)
     while rows < len(ends):
         until = float(ends[rows - 1])
-        point = objective(z, until=until, reset_spreads=True)
-
-        def anchored(z: Vector, until: float = until, anchor: Vector = point.z) -> Point:
-            # What these rows say nothing about must stay where it is.
-            return objective(z, until=until).plus((z - anchor) @ (z - anchor) / 2, z - anchor, np.eye(len(z)))
-
-        z = descend(objective, anchored, point.plus(0, 0 * z, np.eye(len(z))), min(20, max_iterations), 0.3).point.z
+        z = objective(z, until=until, reset_spreads=True).z
+        # What these rows say nothing about must stay where it is.
+        held = _anchored(functools.partial(objective, until=until), z, np.ones_like(z))
+        z = descend(objective, held, held(z), min(20, max_iterations), 0.3).point.z
         rows = round(1.5 * rows)
     return objective(z, reset_spreads=True)

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._errors import ModelError
-from .problem import Problem, numbers_of
-from .roles import POSITIVE, Range, Role, roles
+from .problem import Problem
+from .roles import POSITIVE, Range, Role
 
 Vector = Float[np.ndarray, " free"]
 # A positive value stays within this many e-folds of its start, which keeps every trial far from overflow.
@@ -56,7 +56,7 @@ class Space(NamedTuple):
 
 
 def make_space(problem: Problem) -> Space:
-    known = roles(problem.model, numbers_of(problem.model), problem.parameters, float(problem.predictor.ts[-1]) or 1.0)
+    known = dict(problem.roles)
     for series, name in zip(problem.series, problem.spreads, strict=True):
         # A spread below the solver's error would fit that error, as with data that have no noise.
         least = 1e3 * problem.options.method.rtol * (float(np.sqrt(np.mean(series.values**2))) or 1.0)
@@ -121,5 +121,5 @@ def _axis(problem: Problem, name: str, role: Role) -> tuple[bool, float, Range, 
     window = (max(role.window[0], low), min(role.window[1], high)) if role.window else (low, high)
     if not (0 < window[1] - window[0] < math.inf) or (is_log and window[0] == 0):
         window = (math.nan, math.nan)
-    is_loose = role.period is not None and name not in problem.bounds and name not in problem.priors
-    return is_log, 1.0 if is_log else unit, (low, high), value, window, role.period or 0 if is_loose else math.inf
+    period = role.period if role.period and name not in {*problem.bounds, *problem.priors} else math.inf
+    return is_log, 1.0 if is_log else unit, (low, high), value, window, period
