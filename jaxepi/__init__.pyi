@@ -1,6 +1,8 @@
 from ._analysis.disease_free import disease_free as disease_free
 from ._analysis.endemic import endemic as endemic
 from ._analysis.periods import period as period
+from ._analysis.renewal import continued_fraction as continued_fraction
+from ._analysis.renewal import small_amplitude as small_amplitude
 from ._analysis.simulation import simulate as simulate
 from ._analysis.snapshots import fv_matrices as fv_matrices
 from ._analysis.snapshots import r_effective as r_effective
@@ -24,6 +26,7 @@ from ._model.flows import Flow as Flow
 from ._model.flows import Infection as Infection
 from ._model.flows import Pulse as Pulse
 from ._model.flows import State as State
+from ._model.flows import Stay as Stay
 from ._model.forcings import Forcing as Forcing
 from ._model.forcings import Fourier as Fourier
 from ._model.forcings import Function as Function
@@ -33,7 +36,9 @@ from ._model.forcings import Piecewise as Piecewise
 from ._model.forcings import Sinusoid as Sinusoid
 from ._model.groups import movement as movement
 from ._model.groups import reciprocal as reciprocal
+from ._model.kernels import Kernel as Kernel
 from ._model.model import Model as Model
+from ._model.renewal import Renewal as Renewal
 from ._numerics.ratios import share as share
 from ._presentation.plots import plot as plot
 from ._studies.allocation import allocate as allocate

@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 from .._model.dynamics import Dynamics
 from .._model.forcings import period_of
 from .._model.model import Model
+from .._model.renewal import Renewal
+from .._model.stays import USE_STAGES
 from .._numerics.autodiff import by_forward_jacobian, known_value
 from .._numerics.mesh import cut, even_cuts
 from .._numerics.precision import by_precision, epsilon
@@ -23,13 +25,15 @@ _SUPPLY = "or give the state yourself in `disease_free`."
 
 def disease_free(model: Model, *, throw: bool = True) -> dict[str, Float[Array, "*shape"]]:
     """The disease-free equilibrium by compartment, or the disease-free orbit at t = 0, before any pulse then."""
+    if isinstance(model, Renewal):
+        return {}
     state, status = _disease_free(model)
     return dict(deliver(state, status, throw=throw))
 
 
 @jax.jit
 def _disease_free(model: Model) -> tuple[OrderedDict[str, Array], Status]:
-    free = InfectionFree(Dynamics(model))
+    free = InfectionFree(Dynamics(model, delays=True))
     y, status = find_disease_free(model, free)
     if free.cycle is not None:
         status = claimed_period_holds(free.dynamics, free.cycle.period, free.whole(generic(y)), free.flows).then(status)
@@ -87,13 +91,16 @@ def find_disease_free(model: Model, free: InfectionFree) -> tuple[Uninfected, St
     start = _start(dynamics) if supplied is None else dynamics.layout.join(supplied)[dynamics.uninfected]
     status = dynamics.status().then(_stays_free(free, generic(start)))
     if supplied is not None:
-        return start, status.then(_supplied_is_valid(model, dynamics.layout.join(supplied)))
+        return start, status.then(_stays_fit(free, start)).then(
+            _supplied_is_valid(model, dynamics.layout.join(supplied))
+        )
     if not free.flows and free.cycle is None:
         return start, status
     rest, settled = _settle(jax.lax.stop_gradient(model))
+    settled = settled.then(_stays_fit(free, rest.point))
 
     def again(inputs: tuple[Model, Rest]) -> tuple[Uninfected, None]:
-        free = InfectionFree(Dynamics(inputs[0]))
+        free = InfectionFree(Dynamics(inputs[0], delays=True))
         return follow(lambda y: _residual(free, y), _start(free.dynamics), inputs[1]), None
 
     differentiable = again if free.cycle is None else by_forward_jacobian(again)
@@ -101,7 +108,7 @@ def find_disease_free(model: Model, free: InfectionFree) -> tuple[Uninfected, St
 
 
 def _settle(model: Model) -> tuple[Rest, Status]:
-    free = InfectionFree(Dynamics(model))
+    free = InfectionFree(Dynamics(model, delays=True))
     start = _start(free.dynamics)
 
     def evaluate(y: Uninfected) -> tuple[Array, Array, Array]:
@@ -169,8 +176,34 @@ def _stays_free(free: InfectionFree, y: Uninfected) -> Status:
     return Status().require(~jax.vmap(running)(jnp.concatenate(times)).any(0), [message(name) for name in names])
 
 
+def _stays_fit(free: InfectionFree, y: Uninfected) -> Status:
+    """Test that the steady rates which stand in for fixed stays are exact: in a steady state, or for nobody."""
+    dynamics, status = free.dynamics, Status()
+    stays = [name for name in dynamics.stays if name in free.flows]
+    if not stays:
+        return status
+    y = jax.lax.stop_gradient(y)
+    state = dynamics.layout.split(free.whole(y))
+    for name in stays:
+        source = str(dynamics.links[name].source)
+        is_empty = state[source] <= by_precision(1e-9, 1e-5) * y.sum()
+        if free.cycle is None:
+            message = f"People pass through {source} without infection, so the stay there must be longer than 0."
+            status = status.require(is_empty | (dynamics.stays[name] > 0), message)
+            continue
+        message = (
+            f"The disease-free state varies over the period, and has people in a fixed stay in {source}. Such an orbit "
+            f"cannot be found. {USE_STAGES.format(source)}"
+        )
+        # Somebody who entered within the last period may have left no trace by its end.
+        entrances = [dynamics.links[flow].target for flow in free.flows if flow not in stays]
+        entrances += [pulse.target for pulse in dynamics.model.pulses.values() if pulse.source in free.compartments]
+        status = status.require(is_empty & (source not in entrances), message)
+    return status
+
+
 def _supplied_is_valid(model: Model, state: Float[Array, " state"]) -> Status:
-    free, state = InfectionFree(Dynamics(jax.lax.stop_gradient(model))), jax.lax.stop_gradient(state)
+    free, state = InfectionFree(Dynamics(jax.lax.stop_gradient(model), delays=True)), jax.lax.stop_gradient(state)
     status = Status().require(
         state[free.dynamics.infected] == 0, "`disease_free` holds infected people. Set them to 0."
     )

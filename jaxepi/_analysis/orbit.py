@@ -1,5 +1,7 @@
 """The dynamics of the uninfected while nobody is infected."""
 
+import functools
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._errors import ModelError
 from .._model.dynamics import Dynamics, Upcoming
+from .._model.stays import hazards
+from .._numerics.decays import mean_decay
 from .._numerics.mesh import NODES, Mesh
 from .._numerics.precision import by_precision, negligible
 from .._numerics.stepping import Method, System, integrate
@@ -19,11 +23,21 @@ def orbit_tolerance() -> float:
     return by_precision(1e-11, 1e-6)
 
 
+def _steady_release(dynamics: Dynamics, t: Float[ArrayLike, ""], y: Array, upcoming: Upcoming) -> dict[str, Array]:
+    """The rate at which each fixed stay ends if its compartment holds steady."""
+    state, rates = dynamics.layout.split(y), {}
+    for name, hazard in hazards(dynamics, t, y, upcoming).items():
+        duration = jnp.where(dynamics.stays[name] > 0, dynamics.stays[name], 1.0)
+        lost = hazard * duration
+        rates[name] = state[str(dynamics.links[name].source)] * jnp.exp(-lost) / (duration * mean_decay(lost))
+    return rates
+
+
 class InfectionFree:
     """The flows and pulses that go on without infection. `cycle` is None if they are constant."""
 
     def __init__(self, dynamics: Dynamics):
-        self.dynamics = dynamics
+        self.dynamics = dynamics.releasing(functools.partial(_steady_release, dynamics)) if dynamics.stays else dynamics
         infected = set(dynamics.model.infected)
         self.compartments = [name for name in dynamics.model.compartments if name not in infected]
         self.flows = [name for name, link in dynamics.links.items() if not infected.intersection(link.ends)]

@@ -35,7 +35,7 @@ def period(model: Model) -> float | None:
     periods: list[float | None] = []
 
     def find(model: Model) -> None:
-        cycle = model_cycle(Dynamics(model))
+        cycle = model_cycle(Dynamics(model, delays=True))
         periods.append(cycle and cycle.period)
 
     jax.eval_shape(find, model)

@@ -22,6 +22,7 @@ from .._numerics.autodiff import by_forward_jacobian
 from .._numerics.precision import by_precision, negligible
 from .._numerics.status import Status, deliver
 from .._numerics.stepping import Method, System, integrate
+from .delayed_simulation import integrate_delayed
 from .diagnosis import verdict
 from .options import check_count, check_tolerance
 from .solution import Solution
@@ -54,6 +55,8 @@ def simulate(
     throw: bool = True,
 ) -> Solution:
     """Solve the model from its initial state at `ts[0]`, and save it at the increasing times `ts`.
+
+    Those who start in a compartment with a `Stay` have only just entered it.
 
     Args:
         solver: an adaptive Diffrax solver. The default is `Tsit5()`; use `Kvaerno5()` for a very stiff model.
@@ -102,21 +105,31 @@ def simulation_options(
 
 @functools.partial(jax.jit, static_argnames=("options", "integrand"))
 def solve(
-    model: Model, ts: Float[Array, " times"], options: Options, integrand: Integrand | None = None
+    model: Model,
+    ts: Float[Array, " times"],
+    options: Options,
+    integrand: Integrand | None = None,
+    integrand_sizes: Float[Array, " extras"] | None = None,
 ) -> tuple[Solution, Float[Array, "times-1 extras"], Status]:
-    """The solution, the integrals of `integrand` over each interval, and whether both can be trusted."""
+    """The solution, the integrals of `integrand` over each interval, and whether both can be trusted.
 
-    def run(method: Method, inputs: tuple[Model, Array]) -> tuple[tuple[Solution, Array], Status]:
-        return _solve(Dynamics(inputs[0]), inputs[1], method, options.atol, integrand)
+    An integral's error is held relative to its entry of `integrand_sizes`, and left uncontrolled where that is infinite.
+    """
+    if isinstance(model, Model) and model._is_renewal:
+        raise ModelError("A renewal equation has no population to simulate. Write a model with compartments and stays.")
+
+    def run(method: Method, inputs: tuple[Model, Array, Array | None]) -> tuple[tuple[Solution, Array], Status]:
+        return _solve(Dynamics(inputs[0], delays=True), inputs[1], method, options.atol, integrand, inputs[2])
 
     plain = functools.partial(run, options.method)
     probing = functools.partial(run, dataclasses.replace(options.method, probe=True))
-    (solution, extras), status = (by_forward_jacobian(plain, probing) if options.automatic else plain)((model, ts))
+    inputs = (model, ts, jax.lax.stop_gradient(integrand_sizes))
+    (solution, extras), status = (by_forward_jacobian(plain, probing) if options.automatic else plain)(inputs)
     return solution, extras, status
 
 
 def _solve(
-    dynamics: Dynamics, ts: Array, method: Method, atol: float | None, integrand: Integrand | None
+    dynamics: Dynamics, ts: Array, method: Method, atol: float | None, integrand: Integrand | None, sizes: Array | None
 ) -> tuple[tuple[Solution, Array], Status]:
     pulses = {name: dynamics.layout.shapes[pulse.source] for name, pulse in dynamics.model.pulses.items()}
     moves = Layout({**dynamics.flow_layout.shapes, **pulses})
@@ -124,7 +137,10 @@ def _solve(
     if integrand is not None:
         extras = jax.eval_shape(lambda: integrand(dynamics, ts[0], dynamics.initial, None)).size
 
-    def field(t: Array, y: Array, upcoming: Array) -> Array:
+    # An integrand's unit is unknown, so unless its size is given it cannot set the step when it leaves zero.
+    sizes = jnp.full(extras, jnp.inf) if sizes is None else jax.lax.stop_gradient(sizes)
+
+    def field(dynamics: Dynamics, t: Array, y: Array, upcoming: Array) -> Array:
         rates = dynamics.rates(t, y, upcoming)
         more = [] if integrand is None else [integrand(dynamics, t, y, upcoming)]
         return jnp.concatenate([dynamics.change(rates), moves.join(rates | dict.fromkeys(pulses, 0.0)), *more])
@@ -139,21 +155,25 @@ def _solve(
     # Invalid input is reported without first running to the limit on steps.
     times = jnp.where(status.ok, ts, 0.0)
     system = System(
-        field=field,
-        floor=_error_floor(dynamics, moves, extras, None if atol is None else atol / method.rtol),
+        field=functools.partial(field, dynamics),
+        floor=_error_floor(dynamics, moves, sizes, None if atol is None else atol / method.rtol),
         integrals=moves.size + extras,
         clocks=tuple(dynamics.clocks.values()),
         jump=jump if pulses else None,
         nonnegative=dynamics.layout.size + dynamics.flow_layout.size,
         longest_step=_longest_step(dynamics, times[-1] - times[0]),
     )
-    path = integrate(system, dynamics.initial, times, method)
+    if dynamics.stays:
+        path, solved = integrate_delayed(dynamics, system, field, times, method)
+    else:
+        path = integrate(system, dynamics.initial, times, method)
+        solved = verdict(dynamics, path, method)
     states, incidence = dynamics.layout.split(path.states), moves.split(path.integrals[:, : moves.size])
-    solution = Solution(ts, OrderedDict(states), OrderedDict(incidence), dynamics.model.groups)
-    return (solution, path.integrals[:, moves.size :]), status.then(verdict(dynamics, path, method))
+    solution = Solution(ts, OrderedDict(states), OrderedDict(incidence), dynamics.model.groups, dynamics.model._stages)
+    return (solution, path.integrals[:, moves.size :]), status.then(solved)
 
 
-def _error_floor(dynamics: Dynamics, moves: Layout, extras: int, given: float | None) -> Callable[..., Array]:
+def _error_floor(dynamics: Dynamics, moves: Layout, sizes: Array, given: float | None) -> Callable[..., Array]:
     """Measure the infected against each other and the rest against everybody, so that no unit is assumed."""
     size, infected = dynamics.layout.size, set(dynamics.model.infected)
     infected_flows = [name for name, link in dynamics.links.items() if infected.intersection(link.ends)]
@@ -169,8 +189,7 @@ def _error_floor(dynamics: Dynamics, moves: Layout, extras: int, given: float | 
         the_infected = jnp.where(has_infected, jnp.where(with_infected[:size], larger[:size], 0.0).sum(), everybody)
         people = _SMALLEST_SHARE * jnp.where(with_infected, the_infected, everybody)
         people = people if given is None else jnp.full_like(people, given)
-        # An integrand's unit is unknown, so it cannot set the step when it leaves zero; the state does.
-        return jnp.concatenate([people + negligible(), jnp.full(extras, jnp.inf)])
+        return jnp.concatenate([people, sizes]) + negligible()
 
     return floor
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import ModelError, unknown
+from .._model.stages import Stages, stage_names, summed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,8 +21,11 @@ class Solution(eqx.Module):
     states: OrderedDict[str, Float[Array, "times *shape"]]
     _incidence: OrderedDict[str, Float[Array, "times-1 *shape"]]
     groups: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    _stages: Stages = eqx.field(static=True, default=())
 
     def __getitem__(self, compartment: str) -> Float[Array, "times *shape"]:
+        if compartment in dict(self._stages):
+            return summed(self.states, self._stages)[compartment]
         if compartment not in self.states:
             raise ModelError(unknown("compartment", compartment, self.states))
         return self.states[compartment]
@@ -29,6 +33,10 @@ class Solution(eqx.Module):
     def incidence(self, flow: str) -> Float[Array, "times-1 *shape"]:
         """The people moved by a flow or a pulse in each interval of `ts`, its end included and its start not."""
         if flow not in self._incidence:
+            # An exit from a compartment with stages is one flow for each stage.
+            for count in sorted((count for _, count in self._stages), reverse=True):
+                if all(part in self._incidence for part in stage_names(flow, count)):
+                    return sum(self._incidence[part] for part in stage_names(flow, count))  # type: ignore[return-value]
             raise ModelError(unknown("flow", flow, self._incidence))
         return self._incidence[flow]
 

@@ -9,9 +9,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import ModelError, unknown
 from .._model.expressions import Expression
-from .._model.flows import Flow, Infection, State
+from .._model.flows import Flow, Infection, State, Stay
 from .._model.groups import movement
 from .._model.model import Model
+from .._model.stages import Stages, staged_flows
 from .._model.values import copy_with
 from .toml_source import Document
 
@@ -22,6 +23,8 @@ class WrittenFlow(NamedTuple):
     target: str | None
     is_infection: bool
     rate: Expression
+    # Then `rate` is the duration.
+    is_stay: bool = False
 
 
 class WrittenMovement(NamedTuple):
@@ -41,6 +44,7 @@ class FileModel(Model):
     _movements: tuple[WrittenMovement, ...] = eqx.field(static=True)
     _document: Document = eqx.field(static=True)
     _parameters: OrderedDict[str, Any]
+    _stages: Stages = eqx.field(static=True, default=(), kw_only=True)  # type: ignore[misc]
 
     def __getattr__(self, name: str) -> Any:
         parameters = vars(self).get("_parameters", {})
@@ -48,10 +52,13 @@ class FileModel(Model):
             raise AttributeError(unknown("parameter", name, parameters))
         return parameters[name]
 
-    def flows(self, t: Float[Array, ""], y: State) -> dict[str, Flow]:
+    def flows(self, t: Float[Array, ""], y: State) -> Mapping[str, Flow]:
+        return staged_flows(lambda state: self._written_flows(t, state), y, self._stages)
+
+    def _written_flows(self, t: Float[Array, ""], y: State) -> dict[str, Flow]:
         names = self._names(t, y)
         flows = {
-            flow.name: (Infection if flow.is_infection else Flow)(
+            flow.name: (Stay if flow.is_stay else Infection if flow.is_infection else Flow)(
                 flow.source, flow.target, _evaluate(flow.rate, names, f"Flow {flow.name!r}")
             )
             for flow in self._flows

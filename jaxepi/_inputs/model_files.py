@@ -14,7 +14,10 @@ from .._model.expressions import NAME_PATTERN, Expression, parse
 from .._model.flows import Pulse
 from .._model.forcings import BUILT_IN, Forcing
 from .._model.groups import Groups, as_groups, in_group_order
+from .._model.kernels import KERNELS
 from .._model.model import SECTIONS
+from .._model.renewal import Renewal
+from .._model.stages import Stages, as_stages, expanded
 from .._model.values import as_numbers, as_period, formulas
 from .attachments import attached, is_attachment
 from .file_model import FileModel, WrittenFlow, WrittenMovement
@@ -22,20 +25,24 @@ from .toml_source import Source, check_keys
 
 FORMAT = 1
 _SETTINGS = ("format", "name", "infected", "period", "groups")
-_SECTIONS = ("compartments", "parameters", "define", "flows", "movement", "pulses", "disease_free")
+_SECTIONS = ("compartments", "parameters", "define", "flows", "movement", "pulses", "stages", "disease_free", "renewal")
 _FORCINGS = {kind.__name__.lower(): kind for kind in BUILT_IN}
 _ROUTE = re.compile(r"([^:]*?)(->|=>)([^:]*)")
+# No expression starts like this, so `after` stays free as a name: "after * I" is a rate.
+_STAY = re.compile(r"after\s+(?=[\w.(])|after(?=\()")
 
 
-def read_model(source: Source) -> FileModel:
+def read_model(source: Source) -> FileModel | Renewal:
     _check_layout(source)
+    if "renewal" in source.content:
+        return _renewal(source)
     compartments, taken = tuple(source.table("compartments")), {"t": "the time"}
     for section in ("compartments", "parameters", "define"):
         for name in source.table(section):
             with source.at(section, name):
                 _claim(name, section, taken)
 
-    groups = _groups(source)
+    groups, stages = _groups(source), _stages(source, compartments, taken)
     names, parameters = list(source.table("parameters")), OrderedDict()
     for name, value in source.table("parameters").items():
         with source.at("parameters", name):
@@ -66,8 +73,9 @@ def read_model(source: Source) -> FileModel:
     supplied = _state(source, "disease_free", compartments, names, groups) if "disease_free" in source.content else None
     with source.at():
         return FileModel(
-            *(compartments, infected, source.content.get("name", ""), tuple(definitions.items()), tuple(flows)),
-            *(tuple(movements), source.document, parameters),
+            *(expanded(compartments, stages), expanded(infected, stages), source.content.get("name", "")),
+            *(tuple(definitions.items()), tuple(flows), tuple(movements), source.document, parameters),
+            _stages=stages,
             groups=groups,
             initial=initial,
             pulses=pulses,
@@ -87,7 +95,7 @@ def _check_layout(source: Source) -> None:
     with source.at(None, "name"):
         if not isinstance(content.get("name", ""), str):
             raise ModelError("The name must be text in quotes.")
-    for section in ("compartments", "flows"):
+    for section in ("renewal",) if "renewal" in content else ("compartments", "flows"):
         with source.at():
             if not source.table(section):
                 raise ModelError(f"The section [{section}] is missing or empty. Add it.")
@@ -116,6 +124,34 @@ def _groups(source: Source) -> Groups | None:
                     return as_groups(attached(source, value).index)
     with source.at(None, "groups"):
         return as_groups(source.content.get("groups"))
+
+
+def _stages(source: Source, compartments: Collection[str], taken: dict[str, str]) -> Stages:
+    stages: Stages = ()
+    for name, count in source.table("stages").items():
+        with source.at("stages", name):
+            stages += as_stages({name: count}, compartments)
+            for stage in expanded([name], stages):
+                _claim(stage, "stages", taken)
+    return stages
+
+
+def _renewal(source: Source) -> Renewal:
+    for key in source.content:
+        with source.at(None, key):
+            if key not in ("format", "name", "renewal"):
+                raise ModelError("A file with [renewal] holds nothing else but a name. Remove one of the two.")
+    table = source.table("renewal")
+    with source.at(None, "renewal"):
+        check_keys(table, ("contact", "kernel"))
+    with source.at("renewal", "contact"):
+        contact = _checked(_parameter(source, "contact", table["contact"], None), ())
+    with source.at("renewal", "kernel"):
+        if not isinstance(table["kernel"], dict):
+            raise ModelError('Expected a table such as { kind = "gamma", mean = 5, shape = 2 }.')
+        kernel = _built(table["kernel"], "kind", KERNELS)
+    with source.at(None, "renewal"):
+        return Renewal(contact, kernel)
 
 
 def _parameter(source: Source, name: str, value: Any, groups: Groups | None) -> Any:
@@ -165,17 +201,22 @@ def _period(value: Any) -> float | None:
     return as_period(value, "The period")
 
 
-def _forcing(table: dict[str, Any]) -> Forcing:
+def _built(table: dict[str, Any], key: str, kinds: dict[str, Any]) -> Any:
+    """The object of the kind that `table[key]` names, from the table's other entries."""
     settings = dict(table)
-    kind = settings.pop("forcing", None)
+    kind = settings.pop(key, None)
     if kind is None:
-        raise ModelError(f"A table needs the key 'forcing', one of: {', '.join(_FORCINGS)}.")
-    if not isinstance(kind, str) or kind.lower() not in _FORCINGS:
-        raise ModelError(unknown("forcing", kind, _FORCINGS))
-    fields = dataclasses.fields(_FORCINGS[kind.lower()])
+        raise ModelError(f"A table needs the key {key!r}, one of: {', '.join(kinds)}.")
+    if not isinstance(kind, str) or kind.lower() not in kinds:
+        raise ModelError(unknown(key, kind, kinds))
+    fields = dataclasses.fields(kinds[kind.lower()])
     required = [field.name for field in fields if field.default is dataclasses.MISSING]
     check_keys(settings, required, [field.name for field in fields if field.name not in required])
-    return _FORCINGS[kind.lower()](**{**settings, "period": _period(settings.get("period"))})
+    return kinds[kind.lower()](**{name: _period(v) if name == "period" else v for name, v in settings.items()})
+
+
+def _forcing(table: dict[str, Any]) -> Forcing:
+    return _built(table, "forcing", _FORCINGS)
 
 
 def _infected(names: Any, compartments: Collection[str]) -> tuple[str, ...]:
@@ -213,7 +254,14 @@ def _flow(
         raise ModelError(
             f"An infection (=>) must end in a compartment listed in `infected`, not {target or 'outside'}."
         )
-    return WrittenFlow(name, source, target, is_infection, _expression(rate.strip(), known))
+    rate = rate.strip()
+    if re.match(r"after\s+-", rate) and "after" not in known:
+        raise ModelError("The duration of a stay cannot be negative. Give zero or more.")
+    if (stay := _STAY.match(rate)) and (is_infection or source is None):
+        raise ModelError('A stay needs a compartment and a plain arrow, as in "E -> I: after L".')
+    return WrittenFlow(
+        name, source, target, is_infection, _expression(rate[stay.end() if stay else 0 :], known), bool(stay)
+    )
 
 
 def _pulse(name: str, table: Any, compartments: Collection[str]) -> Pulse:

@@ -1,9 +1,10 @@
 """A model as a dynamical system on one flat state vector: the form that every analysis works with."""
 
+import copy
 import dataclasses
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -16,15 +17,18 @@ from .._errors import ModelError, shorten
 from .._numerics.autodiff import dependencies
 from .._numerics.clocks import Clock, sorted_clock
 from .._numerics.status import Status
-from .flows import Flow, Infection, State
+from .flows import Flow, Infection, Move, State, Stay
 from .forcings import Forcing, breakpoints_of, period_of
 from .layout import Layout, Shape
 from .model import Model
+from .stays import USE_STAGES, check_stays
 
 # The driver, and the clock, of rates that use the time itself.
 TIME = "t"
 # For each clock, the number of its next event. It says which side of a breakpoint a time is on.
 Upcoming = Int[Array, " clocks"] | None
+# The rate of each flow that ends a fixed stay: (t, y, upcoming) -> rates by name.
+Release = Callable[[Float[ArrayLike, ""], Float[Array, " state"], Upcoming], Mapping[str, ArrayLike]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +40,8 @@ class Link:
     is_infection: bool
     shape: Shape
     drivers: frozenset[str]
+    is_stay: bool = False
+    is_move: bool = False
 
     @property
     def ends(self) -> tuple[str, ...]:
@@ -43,9 +49,13 @@ class Link:
 
 
 class Dynamics:
-    """The vector field, events and structure of a model. Build it inside the function that is being traced."""
+    """The vector field, events and structure of a model. Build it inside the function that is being traced.
 
-    def __init__(self, model: Model):
+    A model with fixed stays has no vector field, so it is refused unless `delays` is true. `stays` then holds their
+    durations by flow, and the rates of those flows are NaN until `releasing` supplies them.
+    """
+
+    def __init__(self, model: Model, *, delays: bool = False):
         if not isinstance(model, Model):
             raise ModelError(f"Expected a model, got {type(model).__name__}. Build one, or use jaxepi.load.")
         self.model = model._resolved()
@@ -58,6 +68,14 @@ class Dynamics:
         self.uninfected = self.layout.positions([name for name in model.compartments if name not in model.infected])
         self._check_pulses()
         self.clocks = self._clocks()
+        self.stays = self._stays(delays)
+        self._release: Release | None = None
+
+    def releasing(self, release: Release) -> "Dynamics":
+        """A copy in which `release` gives the rates of the flows that end stays."""
+        other = copy.copy(self)
+        other._release = release
+        return other
 
     def assemble(self, infected: Float[Array, " infected"], others: Float[Array, " uninfected"]) -> Array:
         """The whole state from its two parts, each in the order of `infected` and `uninfected`."""
@@ -79,8 +97,9 @@ class Dynamics:
         """Each flow's rate."""
         model, time = self.values_at(t, upcoming)
         flows = model.flows(time, State(self.layout.split(y)))
+        released = {} if self._release is None else self._release(t, y, upcoming)
         return {
-            name: jnp.broadcast_to(jnp.asarray(flows[name].rate, dtype=float), link.shape)
+            name: jnp.broadcast_to(jnp.asarray(released.get(name, flows[name].rate), dtype=float), link.shape)
             for name, link in self.links.items()
         }
 
@@ -126,6 +145,9 @@ class Dynamics:
     def status(self) -> Status:
         """Whether the model's values are valid, for those that could not be checked when it was built."""
         conditions = list(self.model._conditions())
+        for name, duration in self.stays.items():
+            message = f"The duration of the stay that flow {name!r} ends is negative or not finite. Give zero or more."
+            conditions.append(((duration >= 0) & (duration < jnp.inf), message))
         return Status().require(jnp.stack([jnp.all(holds) for holds, _ in conditions]), [m for _, m in conditions])
 
     def _frozen(self, values: Mapping[str, Array], t: Float[ArrayLike, ""]) -> tuple[Model, Float[Array, ""]]:
@@ -143,7 +165,7 @@ class Dynamics:
             if not isinstance(declared, Mapping) or not all(isinstance(flow, Flow) for flow in declared.values()):
                 raise ModelError('`flows` must return a Flow by name, as in {"recovery": Flow("I", "R", rate)}.')
             flows.update(declared)
-            return [jnp.asarray(flow.rate, dtype=float) for flow in flows.values()]
+            return [jnp.asarray(getattr(flow, "duration", flow.rate), dtype=float) for flow in flows.values()]
 
         def like(shape: Shape) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
@@ -164,7 +186,13 @@ class Dynamics:
             raise ModelError(
                 f"The arrays in `flows` do not fit together: {shorten(listed, 300)}. Give each one entry for each group."
             ) from cause
-        drivers = [TIME, *self.forcings]
+        drivers, inputs_of = [TIME, *self.forcings], dependencies(traced.jaxpr)
+        for (name, flow), inputs in zip(flows.items(), inputs_of, strict=True):
+            if isinstance(flow, Stay) and inputs:
+                raise ModelError(
+                    f"The duration of flow {name!r} changes with time or with the state, but a fixed stay needs a "
+                    f"constant. {USE_STAGES.format(flow.source)}"
+                )
         return {
             name: Link(
                 flow.source,
@@ -172,10 +200,10 @@ class Dynamics:
                 isinstance(flow, Infection),
                 aval.shape,
                 frozenset(drivers[i] for i in inputs if i < len(drivers)),
+                isinstance(flow, Stay),
+                isinstance(flow, Move),
             )
-            for (name, flow), aval, inputs in zip(
-                flows.items(), traced.out_avals, dependencies(traced.jaxpr), strict=True
-            )
+            for (name, flow), aval, inputs in zip(flows.items(), traced.out_avals, inputs_of, strict=True)
         }
 
     def _infer_shapes(self) -> tuple[Layout, dict[str, Link]]:
@@ -225,6 +253,26 @@ class Dynamics:
                 "shape, or sum the rate."
             )
         return dataclasses.replace(link, shape=shapes[0])
+
+    def _stays(self, are_handled: bool) -> dict[str, Array]:
+        if self.model._is_renewal and not are_handled:
+            raise ModelError(
+                "A renewal equation is a linear delay equation without a population: it has r0 and growth_rate, but "
+                "does not suit this analysis. Write a model with compartments and stays."
+            )
+        names = [name for name, link in self.links.items() if link.is_stay]
+        if not names:
+            return {}
+        check_stays(self.links)
+        if not are_handled:
+            source = self.links[names[0]].source
+            raise ModelError(
+                f"This analysis cannot handle delays, and flow {names[0]!r} ends a fixed stay in {source}. "
+                + USE_STAGES.format(source)
+            )
+        model, time = self.values_at(0.0)
+        flows: Any = model.flows(time, State(self.layout.split(self.initial)))
+        return {name: jnp.asarray(flows[name].duration, dtype=float) for name in names}
 
     def _check_pulses(self) -> None:
         for name, pulse in self.model.pulses.items():

@@ -1,6 +1,7 @@
 """What moves people between compartments: continuous flows, and pulses at set times."""
 
 import dataclasses
+import math
 from collections.abc import Iterator, Mapping
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import ModelError, unknown
-from .values import Conditions, as_numbers, as_period, check_now, formulas, is_finite, normalise
+from .values import Conditions, as_numbers, as_period, check_now, copy_with, formulas, is_finite, normalise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,9 +20,29 @@ class Flow:
     target: str | None
     rate: Float[ArrayLike, "*shape"]
 
+    def _between(self, source: str | None, target: str | None) -> "Flow":
+        return copy_with(self, {"source": source, "target": target})
+
 
 class Infection(Flow):
     """A flow of new infections."""
+
+
+class Move(Flow):
+    """One half of a movement between the groups of a compartment: those who leave, or those who arrive."""
+
+
+class Stay(Flow):
+    """Moves people on from `source` once they have been there for `duration`, unless another flow takes them first.
+
+    The duration is exact, which makes a delay equation. If the model gives `source` stages, it is their mean.
+    """
+
+    duration: Float[ArrayLike, "*shape"]
+
+    def __init__(self, source: str, target: str | None, duration: Float[ArrayLike, "*shape"]):
+        # The rate depends on the past, so it has no value here.
+        vars(self).update(source=source, target=target, rate=math.nan, duration=duration)
 
 
 class Pulse(eqx.Module):

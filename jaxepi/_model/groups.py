@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import ModelError, shorten, unknown
 from .._numerics.ratios import symmetrised
-from .flows import Flow, State
+from .flows import Flow, Move, State
 
 Groups = tuple[str, ...]
 
@@ -99,6 +99,6 @@ def movement(
                 f"Movement {name!r} has rates of shape {rates.shape}, but {compartment} has shape {people.shape}. For "
                 "n groups give an n by n matrix, or for ageing n - 1 rates, since the oldest have nowhere to go."
             )
-        flows[f"{name}_{compartment}_out"] = Flow(compartment, None, leaving)
-        flows[f"{name}_{compartment}_in"] = Flow(None, compartment, arriving)
+        flows[f"{name}_{compartment}_out"] = Move(compartment, None, leaving)
+        flows[f"{name}_{compartment}_in"] = Move(None, compartment, arriving)
     return flows

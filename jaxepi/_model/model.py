@@ -16,6 +16,7 @@ from .flows import Flow, Pulse, State
 from .forcings import Forcing, Function
 from .groups import Groups, as_groups, has_labels, in_group_order
 from .names import Parameters, changed, flatten, named_arrays, validated
+from .stages import Stages, add_stages, entrance, staged_pulses, summed
 from .values import (
     Conditions,
     Formula,
@@ -48,11 +49,15 @@ class Model(eqx.Module):
     - `period`: the period of rates that use `t`, and of functions that state none.
     - `groups`: the labels of a stratified model's groups. Values may then be given by label.
     - `disease_free`: the disease-free state at t = 0, in place of the one that would be found.
+
+    A class with `stages = {"E": 3}` has the compartments `E_1` to `E_3`, whose sum `flows` sees as `y.E`.
     """
 
     if TYPE_CHECKING:
         compartments: ClassVar[tuple[str, ...]]
         infected: ClassVar[tuple[str, ...]]
+    _stages: ClassVar[Stages] = ()
+    _is_renewal: ClassVar[bool] = False
 
     initial: Mapping[str, Any] = eqx.field(default=None, kw_only=True)
     pulses: Mapping[str, Pulse] = eqx.field(default=None, kw_only=True)
@@ -64,6 +69,7 @@ class Model(eqx.Module):
 
     def __init_subclass__(cls, **kwargs: Any):
         keep_period_static(cls)
+        add_stages(cls)
         if isinstance(groups := vars(cls).get("groups"), tuple | list):
             declare_field(cls, "groups", Groups, eqx.field(default=tuple(groups), kw_only=True, static=True))
         for name in SECTIONS:
@@ -83,6 +89,8 @@ class Model(eqx.Module):
     def replace(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with some parts changed, by dotted name. A number may become a forcing and the reverse."""
         changes = {**(changes or {}), **more}
+        for name, _ in self._stages:
+            changes = {re.sub(rf"^initial\.{re.escape(name)}\b", r"\g<0>_1", key): new for key, new in changes.items()}
         parts = {**self._structure(), **self._parts()}
         parts = changed(parts, changes, "", parts)
         own = self._values()
@@ -120,7 +128,7 @@ class Model(eqx.Module):
     def _names(self, t: Float[ArrayLike, ""], y: State) -> dict[str, Any]:
         """What an expression may mention. As in `flows`, the parameters of `self` are plain values here."""
         numbers = {name: value for name, value in self._values().items() if eqx.is_array(value)}
-        return {"t": t, **numbers, **{name: y[name] for name in y}}
+        return {"t": t, **numbers, **{name: y[name] for name in y}, **summed(y, self._stages)}
 
     def _resolved(self) -> Self:
         """A copy in which every formula has its value."""
@@ -203,6 +211,10 @@ class Model(eqx.Module):
     def _as_state(self, state: Any, section: str) -> OrderedDict[str, Any]:
         if not isinstance(state, Mapping):
             raise ModelError(f'{section} must give values by name, as in {{"S": 990, "I": 10}}.')
+        for name, _ in self._stages:
+            if name in state and entrance(name, self._stages) in state:
+                raise ModelError(f"{section} gives both {name} and its first stage, which are one. Leave one out.")
+        state = {entrance(name, self._stages): value for name, value in state.items()}
         for name in state:
             self._check_compartment(name, section)
         # Ordered, because JAX would sort a plain dict. Omitted values are zeros that can be differentiated.
@@ -217,6 +229,7 @@ class Model(eqx.Module):
     def _as_pulses(self, pulses: Any) -> OrderedDict[str, Pulse]:
         if not isinstance(pulses, Mapping) or not all(isinstance(pulse, Pulse) for pulse in pulses.values()):
             raise ModelError('pulses must give a Pulse by name, as in {"campaign": Pulse("S", "R", 0.3, at=90)}.')
+        pulses = staged_pulses(pulses, self._stages) if self._stages else pulses
         for name, pulse in pulses.items():
             self._check_compartment(pulse.source, f"pulse {name!r}")
             self._check_compartment(pulse.target, f"pulse {name!r}")

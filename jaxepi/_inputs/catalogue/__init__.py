@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from ..._model.model import Model
 from .basic import SEIR, SIR, HostVector, seasonal_seir
+from .delays import DelaySEIS, FixedSIS
 from .saturated import SIQR, SIRS, ScaledSIQR
 from .seasonal import SVEAIR, TwoSeason
 
@@ -17,4 +18,6 @@ CATALOGUE: dict[str, Callable[[], Model]] = {
     "siqr": SIQR,
     "siqr_scaled": ScaledSIQR,
     "sirs": SIRS,
+    "delay_seis": DelaySEIS,
+    "fixed_sis": FixedSIS,
 }
