@@ -11,11 +11,11 @@ from .problems import Point, Problem, Values, violation
 
 Points = Float[np.ndarray, "points variables"]
 
-_STEPS = 12
+_STEPS = 8
 _PENALTY = 10.0
 # Adam's steps keep their length however small the gradient, so it walks off plateaus, such as the dates after an
 # epidemic has ended, on which a Newton method would stop. Its short memory suits so short a walk.
-_ADAM = optax.adam(optax.cosine_decay_schedule(0.08, _STEPS, alpha=0.1), b1=0.5, b2=0.9, eps=1e-20)
+_ADAM = optax.adam(optax.cosine_decay_schedule(0.1, _STEPS, alpha=0.1), b1=0.5, b2=0.9, eps=1e-20)
 
 
 def scattered_points(count: int, variables: int) -> Points:
@@ -36,9 +36,9 @@ def explore(problem: Problem, points: Points, values: Float[np.ndarray, "points 
     order = np.argsort([_lagrangian(row, spread, 0.0) for row in values], kind="stable")
     if starts == 1:
         return [points[order[0]]]
-    walkers = points[order[: starts + 2]]
+    walkers = points[order[: starts + 1]]
     state, multiplier = _ADAM.init(walkers), 0.0
-    reached = values[order[: starts + 2]]
+    reached = values[order[: starts + 1]]
     for step in range(_STEPS):
         slopes = np.stack(
             [_slope(problem, x, row, spread, multiplier) for x, row in zip(walkers, reached, strict=True)]
@@ -47,7 +47,7 @@ def explore(problem: Problem, points: Points, values: Float[np.ndarray, "points 
         for i, x in enumerate(np.asarray(moved, dtype=float)):
             if np.isfinite(row := problem.values(x)).all():
                 walkers[i], reached[i] = x, row
-        if step % 4 == 3 and values.shape[1] > 1:
+        if step % 3 == 2 and values.shape[1] > 1:
             multiplier = max(multiplier + _PENALTY * float(np.median(reached[:, 1:].max(1))), 0.0)
     chosen: list[Point] = []
     for x in walkers[np.argsort([_lagrangian(row, spread, multiplier) for row in reached], kind="stable")]:

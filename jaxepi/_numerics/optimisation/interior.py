@@ -13,6 +13,7 @@ from .problems import CurvedProblem, Elastic, Hessian, Optimum, Point, Values, v
 
 _MOST_ITERATIONS = 300
 _MOST_PRICE = 1e5
+_MOST_STALLS = 12
 
 
 def newton(
@@ -39,7 +40,8 @@ def newton(
     values = problem.values(x)
     floor = 1e-10 * typical
     if len(values) == 1 or not np.isfinite(values).all():
-        return _follow_path(problem, x, shares, rtol, floor, gap * max(abs(values[0]), floor))
+        found = _follow_path(problem, x, shares, rtol, floor, gap * max(abs(values[0]), floor))
+        return _on_bounds(problem, found, allowed)
     price = 10 * (typical if price is None else price + abs(values[0]) + floor)
     while True:
         relaxed = violation(values) + margin
@@ -48,9 +50,21 @@ def newton(
         found = _follow_path(elastic, start, np.append(shares, 0.0), rtol, floor, excess)
         values = problem.values(found.x[:-1])
         if violation(values) <= allowed or price >= _MOST_PRICE * typical:
-            return Optimum(found.x[:-1], values, found.multipliers, found.stationary)
+            return _on_bounds(problem, found._replace(x=found.x[:-1], values=values), allowed)
         price, x = 100 * price, np.clip(found.x[:-1], margin, 1 - margin)
         values = problem.values(x)
+
+
+def _on_bounds(problem: CurvedProblem, found: Optimum, allowed: float) -> Optimum:
+    """The barrier keeps a variable just inside a bound that binds. Put such variables on it, if nothing is lost."""
+    for near in (1e-3, 1e-4, 1e-6):
+        x = np.where(found.x < near, 0.0, np.where(found.x > 1 - near, 1.0, found.x))
+        if np.array_equal(x, found.x):
+            break
+        values = problem.values(x)
+        if values[0] <= found.values[0] and violation(values) <= violation(found.values) + allowed / 100:
+            return found._replace(x=x, values=values)
+    return found
 
 
 def _follow_path(problem: CurvedProblem, x: Point, shares: Point, rtol: float, floor: float, excess: float) -> Optimum:
@@ -64,6 +78,7 @@ def _follow_path(problem: CurvedProblem, x: Point, shares: Point, rtol: float, f
     count, limits = len(room), slice(2 * size, None)
     barrier = excess / count
     duals, penalties, shift, stalls = barrier / room, np.zeros(len(values) - 1), 0.0, 0
+    damping, is_stuck = 0.0, False
     for _ in range(_MOST_ITERATIONS):
         jacobian, hessian = problem.derivatives(x, np.append(1.0, duals[limits]))
         if not (np.isfinite(jacobian).all() and np.isfinite(hessian).all()):
@@ -71,7 +86,7 @@ def _follow_path(problem: CurvedProblem, x: Point, shares: Point, rtol: float, f
         slope, normals, stiffness = jacobian[0], jacobian[1:], duals / room
         weighted = normals * np.sqrt(stiffness[limits, None])
         matrix = hessian + weighted.T @ weighted
-        matrix.flat[:: size + 1] += stiffness[:size] + stiffness[size : 2 * size]
+        matrix.flat[:: size + 1] += stiffness[:size] + stiffness[size : 2 * size] + damping * shares
         factor, shift = _factorised(matrix, shares, shift, barrier * count)
         if factor is None:
             break
@@ -87,14 +102,13 @@ def _follow_path(problem: CurvedProblem, x: Point, shares: Point, rtol: float, f
             left = abs(step @ downhill) + duals[limits] @ np.abs(residual)
             is_centred = left <= barrier * count and duals @ room <= 3 * barrier * count
             if barrier * count <= tolerance / 2:
-                if is_centred and shift <= 100 * tolerance:
+                if is_centred and shift + damping <= 100 * tolerance:
                     return Optimum(x, values, duals[limits], True)
                 break
-            if not (is_centred or stalls):
+            # Along a kink the path cannot be followed closely, yet a lighter barrier still lowers the cost.
+            if not (is_centred or (is_stuck and stalls > _MOST_STALLS / 2)):
                 break
-            barrier = max(barrier / 10, 0.4 * tolerance / count)
-            if stalls:
-                break
+            barrier, is_stuck = max(barrier / 10, 0.4 * tolerance / count), False
         change = barrier / room - duals - stiffness * opening
         wanted = 1.5 * np.abs(duals + change)[limits]
         penalties = np.maximum(wanted, (penalties + wanted) / 2)
@@ -104,13 +118,14 @@ def _follow_path(problem: CurvedProblem, x: Point, shares: Point, rtol: float, f
 
         rate = slope @ step - barrier * (opening / room).sum() - penalties @ np.abs(residual)
         moved = _line_search(problem, merit, values, room, opening, rate)
-        if moved is None:
-            stalls, shift = stalls + 1, max(10 * shift, abs(values[0]))
-            if stalls > 8:
-                break
+        is_stuck = moved is None
+        if moved is not None:
+            values, room = moved
+            x, damping = room[:size], damping / 4 if damping > tolerance else 0.0
+        elif (stalls := stalls + 1) > _MOST_STALLS:
+            break
         else:
-            (values, room), stalls = moved, 0
-            x = room[:size]
+            damping = max(10 * damping, 10 * shift, abs(values[0]))
         duals = np.clip(duals + _longest(duals, change) * change, 1e-6 * barrier / room, 1e6 * barrier / room)
     return Optimum(x, values, duals[limits], False)
 
@@ -151,7 +166,7 @@ def _line_search(
     length, before = _longest(room, opening), merit(values, room)
     # A limit that is far away has a tiny multiplier, so the merit alone would let a step leap over it.
     most = max(0.3, (values[1:] + room[2 * size :]).max(initial=0.0))
-    for _ in range(25):
+    for _ in range(10):
         trial_room = room + length * opening
         trial = problem.values(trial_room[:size])
         if np.isfinite(trial).all():

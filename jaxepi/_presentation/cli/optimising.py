@@ -12,6 +12,7 @@ from .options import bounds
 vary_option = click.option(
     "--vary", multiple=True, required=True, metavar="NAME=LOW:HIGH", help="What may change, and how far. Repeats."
 )
+starts_option = click.option("--starts", default=3, show_default=True, help="From how many different points to search.")
 
 
 def read_vary(texts: Sequence[str]) -> dict[str, tuple[float, float]]:

@@ -55,9 +55,10 @@ def _(result: Control, ax: Any, *, compartments: Sequence[str] | None = None) ->
         panel.set_ylabel(" + ".join(names))
     for (i, limit), panel in zip(enumerate(setting.task.limits), remaining, strict=False):
         for found, style in outcomes:
-            _lines(panel, found.solution.ts, _in_order(found, i)[:, 0], **style)
-        ceiling = _in_order(result._outcome, i)[:, 1] + limit.bound
-        _lines(panel, result.solution.ts, ceiling, color=COLOURS[1], linewidth=0.8, label="limit")
+            times, sides = _in_order(found, i)
+            _lines(panel, times, sides[:, 0], **style)
+        times, sides = _in_order(result._outcome, i)
+        _lines(panel, times, sides[:, 1] + limit.bound, color=COLOURS[1], linewidth=0.8, label="limit")
         panel.set_ylabel(limit.left.label)
     for (name, values), panel in zip(result.controls.items(), remaining, strict=False):
         values = values.reshape(len(result.times), -1)
@@ -78,8 +79,9 @@ def _summed(solution: Solution, name: str) -> np.ndarray:
     return np.reshape(np.asarray(solution[name]), (len(solution.ts), -1)).sum(1)
 
 
-def _in_order(found: Outcome, limit: int) -> np.ndarray:
-    return found.path[limit][np.argsort(found.times)]
+def _in_order(found: Outcome, limit: int) -> tuple[np.ndarray, np.ndarray]:
+    order = np.argsort(found.times)
+    return found.times[order] * float(found.solution.ts[-1]), found.path[limit][order]
 
 
 def _lines(ax: Axes, ts: Any, values: np.ndarray, *, label: str, color: str = COLOURS[0], **style: Any) -> None:

@@ -30,6 +30,7 @@ def allocate(
     budget: float | None = None,
     limits: WrittenLimit | Iterable[WrittenLimit] = (),
     schedule: int | None = None,
+    starts: int = 3,
     progress: bool | None = None,
 ) -> Allocation:
     """The cheapest values with R0 at most `r0` (1 by default), or with a `budget` those that give the lowest R0.
@@ -42,6 +43,7 @@ def allocate(
             `incidence(flow)`, is averaged over the period of the disease-free state.
         limits: further conditions, each `"EXPR <= VALUE"`, `"EXPR >= VALUE"` or `(function, highest)`.
         schedule: let each varied parameter take this many values in turn, for equal parts of the period.
+        starts: from how many different policies to search.
     """
     check_vary(model, vary)
     row, ceiling = _aim(r0, budget)
@@ -54,7 +56,8 @@ def allocate(
     named = Ranges(vary, shapes)
     ranges = Ranges({inner[name]: vary[name] for name in vary}, {inner[name]: shapes[name] for name in vary})
     with progress_bar("allocate", None, progress, unit=" policies") as bar:
-        policies = Policies(model, ranges, as_quantity(cost, "cost"), as_limits(limits, "limits"), bar.update)
+        priced = as_quantity(cost, "cost"), as_limits(limits, "limits")
+        policies = Policies(model, ranges, *priced, check_count(starts, "starts"), bar.update)
         goal = Goal(policies, row, ceiling)
         best = goal.search()
         feasible = violation(best.values) <= slack()
@@ -127,7 +130,7 @@ def _shortfall(result: Allocation, goal: Goal, best: Optimum) -> str:
         return f"The limit {shorten(label)!r} cannot be met within the bounds. Widen them, or ease the limits."
     if goal.row == COST:
         return (
-            f"The target R0 <= {goal.ceiling:g} cannot be reached: the lowest R0 within the bounds is {result.r0:.7g}. "
-            "Widen them, or vary more parameters."
+            f"The target R0 <= {goal.ceiling:g} cannot be reached: the lowest possible R0 is {result.r0:.7g}. "
+            "Widen the bounds, or vary more parameters."
         )
     return f"The budget of {goal.ceiling:g} cannot be met: the lowest cost within the bounds is {result.cost:.7g}."

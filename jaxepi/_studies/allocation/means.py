@@ -16,7 +16,7 @@ from ..._model.dynamics import TIME, Dynamics, Upcoming
 from ..._model.forcings import period_of
 from ..._model.model import Model
 from ..._numerics import mesh as meshes
-from .quantities import Quantity, dotted_names
+from .quantities import Quantity, dotted_names, incidence_names
 
 
 def long_run(model: Model, quantities: Sequence[Quantity]) -> Callable[[Quantity], Array]:
@@ -29,14 +29,14 @@ def long_run(model: Model, quantities: Sequence[Quantity]) -> Callable[[Quantity
 
 
 def _means(model: Model, quantities: list[Quantity], constants: dict[str, Array]) -> list[Array]:
-    free = InfectionFree(Dynamics(model))
+    free = InfectionFree(Dynamics(model, delays=True))
     dynamics = free.dynamics
     mentioned = {name for quantity in quantities for name in quantity.names}
 
     def sample(t: Any, y: Uninfected, upcoming: Upcoming, pulsed: dict[str, Array]) -> list[Array]:
         moved = dynamics.rates(t, free.whole(y), upcoming) | pulsed
         names = constants | dynamics.names(t, free.whole(y), upcoming)
-        names |= {f"incidence({name})": rate for name, rate in moved.items()}
+        names |= incidence_names(model, moved)
         return [quantity.evaluate(names) for quantity in quantities]
 
     # The disease-free state is costly to find, so a cost of the parameters alone goes without.

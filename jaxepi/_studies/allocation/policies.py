@@ -24,8 +24,6 @@ from .quantities import Gauge, Limit, Quantity, differences
 from .ranges import Ranges, Shapes, given_values
 
 R0, COST = 0, 1
-_SAMPLES = 32
-_STARTS = 3
 
 
 @functools.partial(jax.jit, static_argnames=("shapes", "slices"))
@@ -55,11 +53,14 @@ def _prices_and_slopes(
 class Policies:
     """A policy is a point of the unit box. Its rows are R0, the cost, and the excess over each limit."""
 
-    def __init__(self, model: Model, ranges: Ranges, cost: Quantity, limits: tuple[Limit, ...], tick: Callable):
+    def __init__(
+        self, model: Model, ranges: Ranges, cost: Quantity, limits: tuple[Limit, ...], starts: int, tick: Callable
+    ):
+        self.starts, self.inside = starts, 1 + max(20, 4 * starts)
         self.model, self.ranges, self.cost, self.limits, self.tick = model, ranges, cost, limits, tick
         size = ranges.layout.size
         corners = [np.zeros(size), np.ones(size), ranges.point(given_values(model, ranges))]
-        self.points = np.vstack([np.full(size, 0.5), scattered_points(_SAMPLES, size), *corners])
+        self.points = np.vstack([np.full(size, 0.5), scattered_points(self.inside - 1, size), *corners])
         prices = [self._prices(x) for x in self.points]
         self._check_prices([rows for rows, _, _ in prices])
         self.gauge = Gauge(limits, [np.stack(sides) for sides in zip(*(sides for *_, sides in prices), strict=True)])
@@ -99,7 +100,7 @@ class Policies:
 
     def _check_prices(self, prices: list[Values]) -> None:
         for i, (x, rows) in enumerate(zip(self.points, prices, strict=True)):
-            if rows[0] == -np.inf or (i <= _SAMPLES and not np.isfinite(rows).all()):
+            if rows[0] == -np.inf or (i < self.inside and not np.isfinite(rows).all()):
                 if self.cost.flows or not set(self.cost.names) <= set(self.model._parts()):
                     # The cost may have failed only because the disease-free state did.
                     self._explain(x)
@@ -118,9 +119,9 @@ class Policies:
 
     def _find_mesh(self) -> None:
         """Compiled code cannot add slices, so find how many it needs. Fail if R0 is undefined inside the bounds."""
-        for self._slices in (None, 256, 1024):  # noqa: B020
-            self._known.clear()
-            inside = self.points[: _SAMPLES + 1]
+        for slices in (None, 256, 1024):
+            self._slices, self._known = slices, {}
+            inside = self.points[: self.inside]
             if (failed := next((x for x in inside if not np.isfinite(self.rows(x)[0][R0])), None)) is None:
                 return
             self._explain(failed)
@@ -147,7 +148,8 @@ class Goal:
 
     def search(self) -> Optimum:
         """The best of the minima that are found from several starts."""
-        starts = explore(self, self.policies.points, self._posed(self.policies.samples.T, self.ceiling).T, _STARTS)
+        policies = self.policies
+        starts = explore(self, policies.points, self._posed(policies.samples.T, self.ceiling).T, policies.starts)
         return best_of([self.descend(x) for x in starts], slack(), self._rtol)
 
     def descend(self, x: Point) -> Optimum:
@@ -158,7 +160,7 @@ class Goal:
         return by_precision(1e-8, 1e-4)
 
     def _typical(self, row: int) -> float:
-        return float(np.median(np.abs(self.policies.samples[: _SAMPLES + 1, row]))) or 1.0
+        return float(np.median(np.abs(self.policies.samples[: self.policies.inside, row]))) or 1.0
 
     def _posed(self, rows: Any, offset: Any) -> Any:
         capped = [] if self.ceiling is None else [(rows[1 - self.row] - offset) / self.scale]

@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +16,7 @@ from ..._errors import JaxepiError, ModelError, shorten
 from ..._model.expressions import NAME_PATTERN, Expression, parse
 from ..._model.model import Model
 from ..._model.names import named_arrays
+from ..._model.stages import stage_names
 
 Written = str | float | Callable[..., Any]
 WrittenLimit = str | tuple[Written, float]
@@ -63,7 +64,7 @@ class Quantity:
             return jnp.asarray(self.source(*arguments), dtype=float)
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as cause:
             raise ModelError(
-                f"{self.label} uses Python's `if`, `float`, `math` or NumPy on a value that JAX traces. Use `jax.numpy`."
+                f"{self.label} uses Python's `if`, `math` or NumPy on a value that JAX traces. Use `jax.numpy`."
             ) from cause
 
     def one_number(self, value: Array) -> Array:
@@ -181,3 +182,16 @@ def dotted_names(model: Model, wanted: Iterable[str]) -> dict[str, Array]:
         if 0 < len(entry) <= len(shape) and all(i < size for i, size in zip(entry, shape, strict=False)):
             arrays[name] = arrays[whole][entry]
     return arrays
+
+
+def flow_parts(model: Model, flow: str, known: Collection[str]) -> list[str]:
+    """The flows or pulses that make up one as it was written: several if it leaves a compartment with stages."""
+    splits = [[flow], *(stage_names(flow, count) for count in sorted(dict(model._stages).values(), reverse=True))]
+    return next((parts for parts in splits if all(part in known for part in parts)), [])
+
+
+def incidence_names(model: Model, moved: Mapping[str, Array]) -> dict[str, Any]:
+    """The value of `incidence(name)` for each flow or pulse."""
+    flows = dict.fromkeys([*moved, *(name.removesuffix("_1") for name in moved)])
+    found = ((flow, flow_parts(model, flow, moved)) for flow in flows)
+    return {f"incidence({flow})": sum(moved[part] for part in parts) for flow, parts in found if parts}

@@ -1,6 +1,5 @@
 """Optimal control: how parameters should change over time, and when to act."""
 
-import math
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -20,7 +19,7 @@ from .curves import can_follow_curve, with_curves
 from .outcomes import Outcome, with_numbers
 from .refinement import allowed_violation, optimise
 from .result import Control
-from .setting import MOST_KNOTS, Setting, is_usable
+from .setting import MOST_KNOTS, Setting
 from .task import Task
 
 Limits = WrittenLimit | Iterable[WrittenLimit]
@@ -38,6 +37,7 @@ def control(
     final_limits: Limits = (),
     constant: str | Iterable[str] = (),
     intervals: int | None = None,
+    starts: int = 3,
     rtol: float | None = None,
     progress: bool | None = None,
 ) -> Control:
@@ -56,6 +56,7 @@ def control(
         final_limits: what must hold at the end.
         constant: the names in `vary` that get one number in place of a curve.
         intervals: a fixed number of equal intervals between the knots. By default knots are added where they help.
+        starts: from how many different plans to search.
         rtol: the relative tolerance of the cost, 1e-5 by default. Limits hold to ten times this, and to 0.1% at worst.
     """
     check_vary(model, vary)
@@ -78,7 +79,7 @@ def control(
     )
     with progress_bar("control", None, progress, unit=" solves") as bar:
         setting = Setting(model, task, curves, numbers, length, bar.update)
-        knots, x, found, doubt = optimise(setting, intervals, rtol)
+        knots, x, found, doubt = optimise(setting, intervals, rtol, check_count(starts, "starts"))
 
     plan = setting.plan(knots, x)
     model, length = with_numbers(task, model, plan.numbers, length)
@@ -99,7 +100,6 @@ def control(
         violation=worst,
         model=with_curves(model, times, controls),  # type: ignore[arg-type]
         solution=found.solution,
-        baseline_cost=float(setting.baseline.cost) if is_usable(setting.baseline) else math.nan,
         _setting=setting,
         _outcome=found,
     )

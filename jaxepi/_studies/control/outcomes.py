@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +25,8 @@ from .curves import with_curves
 from .task import Moment, Task
 
 Times = Float[np.ndarray, " times"]
+# How many times one solve saves, besides the first and the last.
+BATCH = 511
 
 
 def beside() -> float:
@@ -143,14 +146,29 @@ def subdivided(times: Times, parts: Any) -> Times:
     return np.append(np.repeat(times[:-1], parts) + within * np.repeat(np.diff(times) / parts, parts), times[-1])
 
 
-def filled(times: Times, least: int) -> Times:
-    """`times` and more between them, in a power of two of at least `least` intervals, so that few sizes compile."""
+def filled(
+    times: Times,
+    least: int = 0,
+) -> Times:
+    """`times` and more between them: at least `least` in all, and whole batches of them besides the two ends."""
     widths = np.diff(times)
-    total = 2 ** math.ceil(math.log2(max(least, len(widths))))
+    more = BATCH * math.ceil(max(least - 2, len(times) - 2, 1) / BATCH) - (len(times) - 2)
     # Intervals as narrow as the gap beside a jump are left whole.
-    wide = np.flatnonzero(widths > 100 * beside()) if total > len(widths) else np.arange(len(widths))
-    each, left = divmod(total - len(widths), len(wide))
+    wide = np.flatnonzero(widths > 100 * beside())
     parts = np.ones(len(widths), dtype=int)
-    parts[wide] += each
-    parts[wide[np.argsort(-widths[wide], kind="stable")[:left]]] += 1
+    parts[wide] += more // len(wide)
+    parts[wide[np.argsort(-widths[wide], kind="stable")[: more % len(wide)]]] += 1
     return subdivided(times, parts)
+
+
+def in_batches(times: Times) -> list[Times]:
+    """Filled times, dealt out so that each batch spans the horizon. Solving again costs less than compiling again."""
+    return [np.concatenate([[0.0], inner, [1.0]]) for inner in times[1:-1].reshape(BATCH, -1).T]
+
+
+def rejoined(batches: Sequence[np.ndarray]) -> np.ndarray:
+    """Undo `in_batches` on the first axis. The rows beside jumps stay at the end."""
+    inner = np.stack([rows[1 : BATCH + 1] for rows in batches], axis=1).reshape(
+        BATCH * len(batches), *batches[0].shape[1:]
+    )
+    return np.concatenate([batches[0][:1], inner, batches[0][BATCH + 1 :]])

@@ -10,12 +10,11 @@ from ..._model.forcings import Forcing, Fourier, period_of
 from ..._numerics.optimisation.problems import Optimum, Point, violation
 from ..._numerics.status import deliver
 from .outcomes import Outcome, Times, filled, jumps, subdivided
-from .setting import CHECKS, ENDS, Setting, is_usable
+from .setting import ENDS, Setting, is_usable
 from .shooting import Shooting
 from .transcription import Transcription
 
 _ROUNDS = 16
-_STARTS = 3
 # Knots this close let a curve jump.
 _NARROWEST = 1e-6
 Problem = Transcription | Shooting
@@ -34,16 +33,18 @@ def allowed_violation(rtol: float) -> float:
     return min(10 * rtol, 1e-3)
 
 
-def optimise(setting: Setting, intervals: int | None, rtol: float) -> Answer:
+def optimise(setting: Setting, intervals: int | None, rtol: float, starts: int) -> Answer:
     knots = _first_knots(setting) if intervals is None else np.linspace(0.0, 1.0, intervals + 1)
     knots = knots if setting.controls else ENDS
     problem: Problem = Transcription.of(setting, knots) or Shooting.of(setting, knots)
     allowed = allowed_violation(rtol)
-    best = problem.first_optimum(rtol, allowed, _STARTS)
-    is_settled, retries = intervals is not None or not setting.controls, 0
+    best = problem.first_optimum(rtol, allowed, starts)
+    is_settled, retries, last_gain = intervals is not None or not setting.controls, 0, 0.0
     for _ in range(_ROUNDS):
         knots = problem.knots
-        found = setting.outcome(setting.plan(knots, best.x), filled(problem.nodes, max(CHECKS, 4 * len(problem.nodes))))
+        # Limits are tested between the nodes too, and most finely where the nodes are not tied to any steps.
+        checks = max(4 * len(problem.nodes), 4000 * (problem.tested_at is None)) if setting.task.limits else 0
+        found = setting.outcome(setting.plan(knots, best.x), filled(problem.nodes if checks else ENDS, checks))
         deliver(None, found.status, throw=True)
         answer = Answer(knots, best.x, found, None)
         if not (is_usable(found) and np.isfinite(best.values).all()):
@@ -54,9 +55,11 @@ def optimise(setting: Setting, intervals: int | None, rtol: float) -> Answer:
         sharper = None
         if not best.stationary or not _agrees(problem, best, found, tolerance if is_feasible else np.inf, allowed):
             retries += not best.stationary
-            if retries > 2 or (sharper := problem.sharpened(best.x)) is None:
+            if retries > 1 or (sharper := problem.sharpened(best.x)) is None:
                 reason = "the steps could not be made accurate enough" if best.stationary else "the search stalled"
-                return answer._replace(doubt=f"{reason}. Smooth any kink in the cost, or narrow the bounds")
+                return answer._replace(
+                    doubt=f"{reason}. If the plan runs along a kink made by min, max or abs, write that as a limit"
+                )
         marked = np.zeros(len(knots) - 1, dtype=bool)
         if not is_settled and best.stationary:
             marked = _worth_cutting(problem, best, tolerance) if is_feasible else np.diff(knots) > 10 * _NARROWEST
@@ -71,9 +74,10 @@ def optimise(setting: Setting, intervals: int | None, rtol: float) -> Answer:
         problem, x = (sharper or problem).on(finer, nodes), setting.moved(knots, best.x, finer)
         before, best = problem.values(x), problem.next_optimum(x, best, rtol, allowed)
         if marked.any() and is_feasible:
-            # Cutting in three leaves at most half as much again to gain: that is the rate beside a jump.
             gain = before[0] + np.nan_to_num(best.multipliers) @ np.maximum(before[1:], 0.0) - best.values[0]
-            is_settled = gain <= 2 * tolerance
+            # With each cut in three, the gain falls to about a ninth, or to a third beside a jump.
+            ratio = np.clip(gain / last_gain, 0.15, 0.5) if last_gain > 0 else 1 / 3
+            is_settled, last_gain = gain * ratio / (1 - ratio) <= tolerance, gain
         elif marked.any():
             is_settled = violation(best.values) > 0.9 * violation(before)
     return answer._replace(doubt="the curves were still changing as they were refined. Raise rtol, or fix `intervals`")
@@ -83,7 +87,7 @@ def _first_knots(setting: Setting) -> Times:
     """Even knots, several to each season, and a pair at each of a few jumps so that the curves can jump too."""
     model, horizon = setting.model._resolved(), setting.horizon
     if setting.task.horizon is not None or not setting.controls:
-        return filled(ENDS, 32)
+        return subdivided(ENDS, 32)
     forcings = [forcing for forcing in model._values().values() if isinstance(forcing, Forcing)]
     periods = [period / (f._cycles() if isinstance(f, Fourier) else 1) for f in forcings if (period := period_of(f))]
     seasons = horizon / min([*periods, model.period or math.inf])

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ..._analysis.solution import Solution
 from ..._model.model import Model
 from .outcomes import Outcome
-from .setting import Setting
+from .setting import Setting, is_usable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,7 +25,6 @@ class Control:
     - `feasible`: false if no plan was found that keeps to the limits. This one then exceeds them least.
     - `violation`: the worst excess over a limit or a budget, as a share of it.
     - `model`, `solution`: the model under this plan, and its time course.
-    - `baseline_cost`: the cost of doing nothing, which is to leave the model as it was given.
     """
 
     cost: float
@@ -37,9 +36,14 @@ class Control:
     violation: float
     model: Model
     solution: Solution
-    baseline_cost: float
     _setting: Setting
     _outcome: Outcome
+
+    @property
+    def baseline_cost(self) -> float:
+        """The cost of doing nothing, which is to leave the model as it was given. NaN if that has none."""
+        baseline = self._setting.baseline
+        return float(baseline.cost) if is_usable(baseline) else np.nan
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each knot `t`, and a column for each curve or each of its entries."""

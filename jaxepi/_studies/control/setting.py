@@ -1,6 +1,7 @@
 """A control problem with its model and bounds: what both ways of solving it start from."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,11 +19,10 @@ from ..._numerics.precision import by_precision
 from ..._numerics.status import deliver
 from ..allocation.quantities import Gauge, differences
 from ..allocation.ranges import Ranges, given_values, stored
-from .outcomes import Outcome, Plan, Setup, Times, filled, jumps, outcome, with_numbers
+from .outcomes import Outcome, Plan, Setup, Times, filled, in_batches, jumps, outcome, rejoined, with_numbers
 from .task import Task
 
 MOST_KNOTS = 1024
-CHECKS = 2048
 ENDS = np.array([0.0, 1.0])
 
 
@@ -38,11 +38,8 @@ class Setting:
         self._reach = self._longest_horizon()
         self.use_solver(stiff=False)
         trial = self._first_outcome()
-        self.baseline = self._baseline()
-        samples = [trial, self.baseline] if self.baseline.status.code == 0 else [trial]
-        totals = [np.stack(sides) for sides in zip(*(sample.totals for sample in samples), strict=True)]
-        path = [np.concatenate(sides) for sides in zip(*(sample.path for sample in samples), strict=True)]
-        self.totals, self.path = Gauge(task.budgets + task.final_limits, totals), Gauge(task.limits, path)
+        self.totals = Gauge(task.budgets + task.final_limits, [sides[None] for sides in trial.totals])
+        self.path = Gauge(task.limits, trial.path)
 
     def use_solver(self, *, stiff: bool) -> None:
         options = simulation_options(
@@ -82,8 +79,12 @@ class Setting:
         return self.setup, self.model, self.horizon, plan.padded(MOST_KNOTS if self.controls else 2)
 
     def outcome(self, plan: Plan, times: Times) -> Outcome:
+        """On `filled` times. The solution is saved at only one batch of them."""
         self.tick()
-        return _on_host(outcome(*self.arguments(plan), times))
+        arguments = self.arguments(plan)
+        found = [_on_host(outcome(*arguments, batch)) for batch in in_batches(times)]
+        path, times = jax.tree.map(lambda *batches: rejoined(batches), *((one.path, one.times) for one in found))
+        return found[0]._replace(path=path, times=times)
 
     def excess(self, found: Outcome) -> tuple[Point, Float[np.ndarray, "times entries"]]:
         """Of the budgets and final limits, and of the limits along the path."""
@@ -96,7 +97,7 @@ class Setting:
         # An integrand that is not finite stops the solver, which then blames the rates. So try it without.
         plain = dataclasses.replace(task, cost=None, budgets=())
         if found.status.code != 0 and plain != task:
-            found = outcome(dataclasses.replace(self.setup, task=plain), *self.arguments(plan)[1:], ENDS)
+            found = outcome(dataclasses.replace(self.setup, task=plain), *self.arguments(plan)[1:], filled(ENDS))
         try:
             deliver(None, found.status, throw=True)
         except JaxepiError as error:
@@ -123,7 +124,7 @@ class Setting:
         plans = [self.plan(ENDS, self.level(ENDS, levels)) for levels in (0.5, self.given_levels, 0.05, 0.95)]
         failed = []
         for plan in plans:
-            if is_usable(found := self.outcome(plan, filled(ENDS, CHECKS))):
+            if is_usable(found := self.outcome(plan, filled(ENDS))):
                 return found
             failed.append(found)
         status = failed[0].status
@@ -134,9 +135,10 @@ class Setting:
         error = self._blame(plans[0], failed[0])
         raise type(error)(f"With {', '.join(filter(None, middle))}: {error}")
 
-    def _baseline(self) -> Outcome:
+    @functools.cached_property
+    def baseline(self) -> Outcome:
         """The outcome of the model as it was given."""
-        times = filled(ENDS, CHECKS)
+        times = filled(ENDS)
         if not any(isinstance(stored(self.model, name), Forcing) for name, _ in self.task.curves + self.task.numbers):
             return self.outcome(self.given, times)
         setup = dataclasses.replace(self.setup, task=dataclasses.replace(self.task, curves=(), numbers=()))

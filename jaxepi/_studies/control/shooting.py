@@ -12,8 +12,8 @@ from ..._numerics.optimisation.exploration import explore, scattered_points
 from ..._numerics.optimisation.problems import Jacobian, Optimum, Point, Values, best_of
 from ..allocation.quantities import differences
 from .grid import merged
-from .outcomes import Times, filled, outcome_slopes, subdivided
-from .setting import CHECKS, ENDS, MOST_KNOTS, Setting
+from .outcomes import Times, filled, in_batches, outcome_slopes, rejoined, subdivided
+from .setting import ENDS, MOST_KNOTS, Setting
 
 _DIRECTIONS = 32
 _MOST_VARIABLES = 500
@@ -33,7 +33,7 @@ class Shooting:
 
     @classmethod
     def of(cls, setting: Setting, knots: Times) -> Self:
-        return cls(setting, knots, ENDS).on(knots, ENDS if setting.controls else filled(ENDS, 128))
+        return cls(setting, knots, ENDS).on(knots, ENDS if setting.controls else subdivided(ENDS, 128))
 
     def on(self, knots: Times, nodes: Times) -> Self:
         return type(self)(self.setting, knots, merged(nodes, subdivided(knots, 2)), self.typical)
@@ -46,11 +46,11 @@ class Shooting:
 
     def first_optimum(self, rtol: float, allowed: float, starts: int) -> Optimum:
         setting = self.setting
-        levels = [0.5, setting.given_levels, 0.0, 1.0, *scattered_points(32, setting.size)]
+        levels = [0.5, setting.given_levels, 0.0, 1.0, *scattered_points(max(32, 4 * starts), setting.size)]
         points = np.stack([setting.level(self.knots, level) for level in levels])
         values = np.stack([self.values(x) for x in points])
         self.typical = float(np.median(np.abs(values[np.isfinite(values).all(1), 0]))) or 1.0
-        found = explore(self, points, values, starts if setting.task.numbers else 1)
+        found = explore(self, points, values, starts)
         return best_of([self.next_optimum(x, None, rtol, allowed) for x in found], allowed, rtol)
 
     def next_optimum(self, x: Point, last: Optimum | None, rtol: float, allowed: float) -> Optimum:
@@ -59,10 +59,9 @@ class Shooting:
         return descend(self, x, rtol / (3 if self.setting.controls else 100), 1e-12 * self.typical, sizes)
 
     def values(self, x: Point) -> Values:
-        times = self._fine
-        found = self.setting.outcome(self.setting.plan(self.knots, x), times)
+        found = self.setting.outcome(self.setting.plan(self.knots, x), self._times)
         totals, path = self.setting.excess(found)
-        values = np.concatenate([[found.cost], totals, path[self._picked(times, len(path))].ravel()])
+        values = np.concatenate([[found.cost], totals, self._picked(path).ravel()])
         return values if found.status.code == 0 else np.full(len(values), np.inf)
 
     def jacobian(self, x: Point) -> Jacobian:
@@ -79,17 +78,17 @@ class Shooting:
         return weights @ self._jacobian(knots, x)
 
     @functools.cached_property
-    def _fine(self) -> Times:
-        return filled(self.nodes, CHECKS)
+    def _times(self) -> Times:
+        return filled(self.nodes if self.setting.task.limits else ENDS)
 
-    def _picked(self, times: Times, rows: int) -> np.ndarray:
-        """The rows of a path on `times` at which the limits are imposed."""
-        return np.append(np.searchsorted(times, self.nodes), np.arange(len(times), rows)).astype(int)
+    def _picked(self, path: np.ndarray) -> np.ndarray:
+        """The rows of a path at which the limits are imposed."""
+        return np.concatenate([path[np.searchsorted(self._times, self.nodes)], path[len(self._times) :]])
 
     def _jacobian(self, knots: Times, x: Point) -> Jacobian:
         setting = self.setting
         arguments = setting.arguments(setting.plan(knots, x))
-        times = filled(self.nodes, 512) if setting.task.limits else ENDS
+        spans = in_batches(self._times) if setting.task.limits else [ENDS]
         batch, count = _DIRECTIONS if setting.controls else len(x), len(knots) * setting.controls
         widths = np.append(np.tile(setting.curves.width, len(knots)), setting.numbers.width)
         columns = []
@@ -98,11 +97,11 @@ class Shooting:
             directions = np.eye(batch, len(x), first) * widths
             curves = np.zeros((batch, *arguments[-1].curves.shape))
             curves[:, : len(knots)] = directions[:, :count].reshape(batch, len(knots), setting.controls)
-            found = outcome_slopes(*arguments, times, (curves, directions[:, count:]))
-            cost, totals, path = jax.tree.map(lambda array: np.asarray(array, dtype=float), found)
-            parts = [cost[:, None], differences(totals, (batch,)) * setting.totals.factors]
-            if path:
-                along = differences(path)[:, self._picked(times, path[0].shape[1])] * setting.path.factors
-                parts.append(along.reshape(batch, -1))
+            found = [outcome_slopes(*arguments, times, (curves, directions[:, count:])) for times in spans]
+            found = jax.tree.map(lambda array: np.asarray(array, dtype=float), found)
+            parts = [found[0][0][:, None], differences(found[0][1], (batch,)) * setting.totals.factors]
+            if setting.task.limits:
+                along = self._picked(rejoined([differences(path).swapaxes(0, 1) for *_, path in found]))
+                parts.append((along * setting.path.factors).swapaxes(0, 1).reshape(batch, -1))
             columns.append(np.hstack(parts))
         return np.vstack(columns)[: len(x)].T

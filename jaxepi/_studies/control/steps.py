@@ -16,7 +16,7 @@ from ..._model.dynamics import Dynamics
 from ..._model.layout import Layout
 from ..._model.model import Model
 from ..._numerics.status import failures_as_nan
-from ..allocation.quantities import differences
+from ..allocation.quantities import differences, flow_parts
 from .task import Moment, Task
 
 # A step's row: its two times, how far these are from one knot to the next, whether it is the last, the clock of the
@@ -35,7 +35,7 @@ def _dynamics(task: Task, model: Model, controls: Float[Array, " controls"]) -> 
     dynamics = Dynamics(model.replace(Layout(dict(task.curves)).split(controls)))
     shapes = {name: dynamics.layout.shapes[pulse.source] for name, pulse in dynamics.model.pulses.items()}
     shapes |= dynamics.flow_layout.shapes
-    return dynamics, Layout({name: shapes[name] for name in task.tallied})
+    return dynamics, Layout({part: shapes[part] for name in task.tallied for part in flow_parts(model, name, shapes)})
 
 
 @_compiled

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 from ..._model.dynamics import Dynamics, Upcoming
 from ..._model.flows import State
 from ..._model.model import Model
-from ..allocation.quantities import Limit, Quantity, dotted_names
+from ..._model.stages import summed
+from ..allocation.quantities import Limit, Quantity, dotted_names, incidence_names
 from ..allocation.ranges import Shapes
 from .curves import as_steered_at
 
@@ -36,8 +37,8 @@ class Moment(NamedTuple):
         if quantity.is_text:
             names = dotted_names(as_steered_at(self.model, self.t), quantity.names)
             names |= dotted_names(self.frozen, quantity.names) | self.frozen._names(self.t, self.state)
-            names |= {f"incidence({name})": people for name, people in self.incidence.items()}
-        return quantity.evaluate(names, self.frozen, self.t, self.state)
+            names |= incidence_names(self.model, self.incidence)
+        return quantity.evaluate(names, self.frozen, self.t, State(summed(self.state, self.model._stages)))
 
 
 @dataclasses.dataclass(frozen=True)

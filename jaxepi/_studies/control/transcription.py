@@ -8,6 +8,7 @@ import numpy as np
 from ..._errors import ModelError
 from ..._model.values import formulas
 from ..._numerics.optimisation.chains import Chain
+from ..._numerics.optimisation.exploration import scattered_points
 from ..._numerics.optimisation.interior import newton
 from ..._numerics.optimisation.problems import Hessian, Jacobian, Optimum, Point, Values, best_of
 from . import steps
@@ -16,9 +17,10 @@ from .outcomes import Times, subdivided
 from .setting import MOST_KNOTS, Setting
 
 _MOST_STEPS = 12_000
-# How many derivatives of a step's input with respect to a variable fit comfortably in memory.
-_MOST_DERIVATIVES = 5e7
-_STARTS = (0.5, 0.1, 0.9)
+# With more, the dense Hessian and Jacobian would take gigabytes.
+_MOST_VARIABLES = 4000
+_MOST_SLOPES = 4e7
+_LEVELS = (0.5, 0.9, 0.1)
 # A step with this relative error is unstable, and whatever follows it is meaningless.
 _UNSTABLE = 0.3
 
@@ -67,9 +69,9 @@ class Transcription:
         self.tested_at, self._last = self.grid.tested_at, (np.zeros(0), ())
 
     def has_room(self, knots: Times) -> bool:
-        inputs, variables = len(self.initial) + 2 * self.setting.controls, len(knots) * self.setting.controls
-        size = max(len(self.nodes), 3 * len(knots)) * inputs * variables
-        return len(knots) <= MOST_KNOTS and variables <= 3000 and size <= _MOST_DERIVATIVES
+        variables, steps = len(knots) * self.setting.controls, max(len(self.nodes), 3 * len(knots))
+        outputs = 1 + len(self.setting.totals.factors) + len(self.setting.path.factors)
+        return len(knots) <= MOST_KNOTS and variables <= _MOST_VARIABLES and steps * outputs * variables <= _MOST_SLOPES
 
     def sharpened(self, x: Point) -> Self | None:
         """With steps that are more accurate at `x`, or None if there would be too many."""
@@ -78,11 +80,17 @@ class Transcription:
         return new._fitted(x)
 
     def first_optimum(self, rtol: float, allowed: float, starts: int) -> Optimum:
-        points = [self.setting.level(self.knots, level) for level in _STARTS]
-        points += [self.setting.level(self.knots, self.setting.given_levels)]
-        points = [x for x in points if np.isfinite(self.values(x)).all()] or points
-        self.typical = max(abs(np.nan_to_num(self.values(x)[0], posinf=0.0)) for x in points) or 1.0
-        return best_of([self._newton(x, rtol, allowed, 0.1, None) for x in points[:starts]], allowed, rtol)
+        setting = self.setting
+        points = [setting.level(self.knots, level) for level in (*_LEVELS, setting.given_levels)]
+        # Further starts wander between the bounds, with a turn at each quarter of the horizon.
+        wandering = scattered_points(max(starts - len(points), 0), 5 * setting.controls)
+        points += [setting.moved(np.linspace(0.0, 1.0, 5), x, self.knots) for x in wandering]
+        usable = [(x, values[0]) for x in points if np.isfinite(values := self.values(x)).all()] or [(points[0], 1.0)]
+        self.typical = max(abs(cost) for _, cost in usable) or 1.0
+        # A heavy barrier makes the first search sure-footed, but would pull the others into its basin.
+        gaps = [0.1, *[0.01] * (starts - 1)]
+        optima = [self._newton(x, rtol, allowed, gap, None) for (x, _), gap in zip(usable, gaps, strict=False)]
+        return best_of(optima, allowed, rtol)
 
     def next_optimum(self, x: Point, last: Optimum, rtol: float, allowed: float) -> Optimum:
         return self._newton(x, rtol, allowed, 1e-3, float(last.multipliers.sum()))
@@ -105,19 +113,17 @@ class Transcription:
         chain, on_outputs = self._chain(x), self._on_outputs(weights)
         on_all = np.hstack([chain.adjoints(on_outputs)[0], on_outputs])
         curvatures = steps.curvatures(setting.task, setting.model, self.grid.rows, self._run(x)[0], on_all)
-        sensitivities, first = chain.sensitivities(), 1 + len(setting.totals.factors)
-        totals = np.tensordot(chain.outward[:, :first], sensitivities, ((0, 2), (0, 1)))
-        path = (chain.outward[:, first:] @ sensitivities)[tested] * setting.path.factors[:, None]
-        jacobian = np.vstack([totals * np.append(1.0, setting.totals.factors)[:, None], path.reshape(-1, len(x))])
+        (outputs, hessian), first = chain.condensed(curvatures), 1 + len(setting.totals.factors)
+        totals = outputs[:, :first].sum(0) * np.append(1.0, setting.totals.factors)[:, None]
+        path = outputs[tested, first:] * setting.path.factors[:, None]
         widths = np.tile(setting.curves.width, len(self.knots))
-        return jacobian * widths, chain.hessian(curvatures, sensitivities) * widths * widths[:, None]
+        return np.vstack([totals, path.reshape(-1, len(x))]) * widths, hessian * np.outer(widths, widths)
 
     def slope_on(self, knots: Times, x: Point, weights: Values) -> Point:
         """The gradient of a weighted sum of the values, for curves on finer knots."""
         finer = copy.copy(self)
         finer._lay_out(knots)
-        chain = finer._chain(x)
-        slope = chain.gathered(chain.adjoints(self._on_outputs(weights))[1])
+        slope = finer._chain(x).adjoints(self._on_outputs(weights))[1]
         return slope * np.tile(self.setting.curves.width, len(knots))
 
     def _run(self, x: Point) -> tuple:

@@ -1,8 +1,10 @@
 """`jaxepi allocate`."""
 
+from typing import Any
+
 import click
 
-from ..optimising import plain_warnings, read_vary, vary_option
+from ..optimising import plain_warnings, read_vary, starts_option, vary_option
 from ..options import load_model, model_options
 from ..output import print_json, print_table, write_csv
 
@@ -17,6 +19,7 @@ _KEYS = ("values", "cost", "r0", "converged", "feasible", "violation", "binding"
 @click.option("--budget", type=float, help="Find the lowest R0 that costs at most this.")
 @click.option("--limit", "limits", multiple=True, metavar="'EXPR <= VALUE'", help="A further condition. Repeats.")
 @click.option("--schedule", type=int, metavar="N", help="Give each parameter N values, for equal parts of the period.")
+@starts_option
 @click.option("--out", metavar="FILE.csv", help="Write the values to a file.")
 @click.option("--plot", metavar="FILE.png", help="Draw the least cost of each R0.")
 def command(
@@ -24,13 +27,9 @@ def command(
     settings: tuple[str, ...],
     as_json: bool,
     vary: tuple[str, ...],
-    cost: str,
-    r0: float | None,
-    budget: float | None,
-    limits: tuple[str, ...],
-    schedule: int | None,
     out: str | None,
     plot: str | None,
+    **problem: Any,
 ) -> None:
     """The cheapest way to bring R0 down, or the lowest R0 for a budget."""
     from ...._studies.allocation import allocate
@@ -38,7 +37,7 @@ def command(
 
     model, ranges = load_model(source, settings), read_vary(vary)
     with plain_warnings():
-        result = allocate(model, ranges, cost, r0=r0, budget=budget, limits=list(limits), schedule=schedule)
+        result = allocate(model, ranges, **problem)
         if as_json:
             print_json({key: getattr(result, key) for key in _KEYS})
         else:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..optimising import plain_warnings, read_vary, vary_option
+from ..optimising import plain_warnings, read_vary, starts_option, vary_option
 from ..options import load_model, model_options
 from ..output import print_json, print_table, write_csv
 
@@ -28,6 +28,7 @@ _ROWS = 21
 @click.option("--constant", multiple=True, metavar="NAME", help="Choose one number for this, not a curve. Repeats.")
 @click.option("--intervals", type=int, metavar="N", help="Use N equal intervals between knots.  [default: automatic]")
 @click.option("--rtol", type=float, help="The relative tolerance of the cost.  [default: 1e-5]")
+@starts_option
 @click.option("--out", metavar="FILE.csv", help="Write the curves to a file.")
 @click.option("--plot", metavar="FILE.png", help="Draw the plan beside doing nothing.")
 def command(
