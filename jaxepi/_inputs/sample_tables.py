@@ -1,21 +1,25 @@
 """A file of parameter values: a column for each parameter, and a row for each point."""
 
-import numpy as np
+from collections.abc import Sequence
+
 import pandas as pd
 
 from .._errors import DataError, unknown
 from .._files import PathLike
-from .._model.model import Model
-from .tables.numbers import read_numbers
+from .tables.numbers import is_number, read_numbers
 from .tables.table import read_table
 from .tables.words import fold, quote, text
 
 
 def read_samples(
-    path: PathLike, model: Model, *, decimal: str | None = None, encoding: str | None = None, sheet: str | None = None
+    path: PathLike,
+    known: Sequence[str],
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> pd.DataFrame:
-    """The table under the model's own names, with `attrs["notes"]` on what was skipped."""
-    known = list(dict.fromkeys([*model.parameters, *model._values()]))
+    """The table under the parameters' `known` names, with `attrs["notes"]` on what was skipped."""
     table = read_table(path, known, encoding=encoding, sheet=sheet)
     if not table.rows:
         raise DataError(f"{path} has no rows of values under its header. Check the file.")
@@ -25,20 +29,25 @@ def read_samples(
         # pandas and R write the rows' numbers first, under no heading.
         if not heading and (index == 0 or all(cell == "" for cell in cells)):
             continue
-        name = _parameter(table.names[index], known, table.encoding_hint)
+        label, is_numeric = table.names[index], list(map(is_number, cells))
+        if not any(is_numeric) and fold(label) not in map(fold, known):
+            table.notes.append(f"Skipped the column {quote(label)}, which holds no numbers.")
+            continue
+        name = _parameter(label, known, table.encoding_hint)
         if name in columns:
             raise DataError(f"Several columns are called {quote(name)}. Keep one for each parameter.")
+        if not all(is_numeric):
+            at = is_numeric.index(False)
+            raise DataError(f"Row {rows[at]} has no value for {quote(name)}: got {quote(cells[at])}. Give a number.")
         columns[name] = read_numbers(table, cells, rows, name, decimal=decimal)
-        if (missing := np.isnan(columns[name])).any():
-            raise DataError(f"Row {rows[missing.argmax()]} has no value for {quote(name)}. Fill it in, or delete it.")
     frame = pd.DataFrame(columns)
     frame.attrs["notes"] = tuple(table.notes)
     return frame
 
 
-def _parameter(heading: str, known: list[str], hint: str) -> str:
+def _parameter(heading: str, known: Sequence[str], hint: str) -> str:
     """The parameter of this name; in another letter case, if only one fits."""
     for form in (text, fold):
         if len(matches := [name for name in known if form(name) == form(heading)]) == 1:
             return matches[0]
-    raise DataError(f"Every column must be a parameter. {unknown('parameter', heading, known)}{hint}")
+    raise DataError(f"Every column of numbers must be a parameter. {unknown('parameter', heading, known)}{hint}")

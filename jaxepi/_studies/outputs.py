@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from .._model.dynamics import Dynamics
 from .._model.layout import Layout
 from .._model.model import Model
 from .._model.values import as_numbers
+from .._numerics.clocks import Clock, sorted_clock
 from .._numerics.precision import by_precision
 from .._numerics.status import Status, deliver
 from .._numerics.summits import Sighting, Windows, watching
@@ -89,6 +91,11 @@ def entries(names: Sequence[str], shapes: Mapping[str, tuple], model: Model, kin
     known = {name: list(layout.positions([name])) for name in shapes}
     for spelling in (layout.labels(), [labels(name, i) for name, shape in shapes.items() for i in np.ndindex(shape)]):
         known |= {label: [position] for position, label in enumerate(spelling)}
+    # A compartment or flow with stages goes by the name of the whole too.
+    wholes: dict[str, list] = {}
+    for label, positions in known.items() if model._stages else ():
+        wholes.setdefault(re.sub(r"^(\w+)_\d+\b", r"\1", label), []).extend(positions)
+    known = wholes | known
     if not names:
         raise ModelError(f"There is no {kind} to add up. Name at least one.")
     for name in names:
@@ -105,7 +112,7 @@ def summed(series: Mapping[str, Array], names: Sequence[str], model: Model, kind
 
 
 def _infections(model: Model) -> list[str]:
-    return [name for name, link in Dynamics(model).links.items() if link.is_infection]
+    return [name for name, link in Dynamics(model, delays=True).links.items() if link.is_infection]
 
 
 def _from_zero(end: Scalar) -> Float[Array, " 2"]:
@@ -118,6 +125,20 @@ def _total(model: Model, end: Scalar, names: tuple[str, ...] | None, options: Op
     return summed(solution._incidence, _infections(model) if names is None else names, model, "flow")[0], status
 
 
+def _breaks(dynamics: Dynamics) -> list[Clock]:
+    """When the solution may jump or bend: at events, and where fixed stays pass on those and the start."""
+    clocks = list(dynamics.clocks.values())
+    if not dynamics.stays:
+        return clocks
+    durations = jnp.concatenate([jnp.ravel(duration) for duration in dynamics.stays.values()])
+    sources, lags, breaks = [Clock(jnp.zeros(1), None), *clocks], jnp.zeros(1), []
+    # Each stay that is passed on to the infected smooths a jump once more, so a few in a row are enough.
+    for _ in range(3 if len(durations) <= 4 else 2):
+        lags = jnp.add.outer(lags, durations).ravel()
+        breaks += [sorted_clock(jnp.add.outer(clock.times, lags), clock.period) for clock in sources]
+    return clocks + breaks
+
+
 def _room_for_sighting(*_: Any) -> Float[Array, " 3"]:
     return jnp.zeros(3)
 
@@ -125,13 +146,13 @@ def _room_for_sighting(*_: Any) -> Float[Array, " 3"]:
 @functools.partial(jax.jit, static_argnames=("names", "options"))
 def _peak(model: Model, end: Scalar, names: tuple[str, ...] | None, options: Options) -> tuple[Array, Status]:
     """The peak's size and time."""
-    dynamics, chosen, method = Dynamics(model), model.infected if names is None else names, options.method
+    dynamics, chosen, method = Dynamics(model, delays=True), model.infected if names is None else names, options.method
     watcher = watching(method.solver, entries(chosen, dynamics.layout.shapes, model, "compartment"))
     searching = dataclasses.replace(options, method=dataclasses.replace(method, solver=watcher))
     _, seen, searched = solve(*jax.lax.stop_gradient((model, _from_zero(end))), searching, _room_for_sighting)
     sighting = Sighting(*seen[0])
 
-    windows = Windows(sighting, list(dynamics.clocks.values()), jnp.zeros(()), end)
+    windows = Windows(sighting, _breaks(dynamics), jnp.zeros(()), end)
     # Times that are not finite make a solve stop at once, so a failure is not met twice.
     times = jnp.concatenate([jnp.where(searched.ok, 0.0, jnp.nan)[None], windows.times, end[None]])
     solution, _, solved = solve(model, times, options)
@@ -151,18 +172,24 @@ def _end_of_outbreak(model: Model, options: Options) -> tuple[Scalar, Status]:
     infections = _infections(model)
 
     def attempt(end: Scalar) -> tuple[Scalar, Array, Array, Status]:
-        solution, _, status = solve(model, _from_zero(end), options)
+        solution, _, status = solve(model, end * np.array([0, 1 / 3, 1]), options)
         infected = summed(solution.states, model.infected, model, "compartment")
         everybody = summed(solution.states, model.compartments, model, "compartment").max()
-        ever = infected[0] + summed(solution._incidence, infections, model, "flow")[0]
-        is_endless = (ever > _INFECTIONS_EACH * everybody) | (end > 1e12)
+        ever = infected[0] + summed(solution._incidence, infections, model, "flow").sum()
+        has_settled = (ever > 2 * infected[0]) & (jnp.abs(infected[2] - infected[1]) < 1e-6 * infected[2])
+        is_endless = has_settled | (ever > _INFECTIONS_EACH * everybody) | (end > 1e12)
         # With nobody infected so far, cases may yet be imported.
-        is_over = (infected[1] <= options.method.rtol * ever) & ((ever > 0) | is_endless)
+        is_over = (infected[2] <= options.method.rtol * ever) & ((ever > 0) | is_endless)
         return end, is_over, is_endless | ~status.ok, status
 
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, jnp.ones(())))
+
+    def goes_on(last: tuple) -> Array:
+        return ~(last[1] | last[2])
+
+    # In a batch, a member that has finished still takes part. NaN makes its solve stop at once.
     end, is_over, _, status = jax.lax.while_loop(
-        lambda last: ~(last[1] | last[2]), lambda last: attempt(jnp.maximum(3 * last[0], 1.0)), nothing
+        goes_on, lambda last: attempt(jnp.where(goes_on(last), jnp.maximum(3 * last[0], 1.0), jnp.nan)), nothing
     )
     status = status.require(is_over, "The outbreak does not end. Give the last time as `until` (--until).")
     return jnp.where(status.ok, end, jnp.nan), status

@@ -17,7 +17,9 @@ from .sweep.run import check_model
 
 Scalar = Float[Array, ""]
 # How far the search looks, as multiples of the present value: in small steps at first, since R0 may rise and fall.
-_REACH = np.concatenate([[0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1, 1.4, 2, 3, 5, 9, 20], np.logspace(2, 12, 11)])
+_NEAR = np.array([0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1, 1.4, 2, 3, 5, 9, 20])
+_FAR = np.logspace(2, 12, 11)
+_REACH = np.concatenate([_NEAR, _FAR])
 
 
 def threshold(
@@ -86,7 +88,9 @@ def _trials(present: Scalar, ends: Float[Array, " 2"] | None) -> tuple[Scalar, F
     if ends is not None:
         start = jnp.where((present >= ends[0]) & (present <= ends[1]), present, ends.mean())
         return start, ends[:, None] + (start - ends[:, None]) * np.linspace(1, 0, len(_REACH) + 1)[1:]
-    distances = jnp.where(present == 0, 1.0, jnp.abs(present)) * _REACH
+    size = jnp.where(present == 0, 1.0, jnp.abs(present))
+    # A tiny value may only stand in for zero, so the far steps grow until they reach as far as they would from 1.
+    distances = jnp.concatenate([size * _NEAR, _FAR * size * jnp.minimum(size, 1.0) ** -np.linspace(0, 1, len(_FAR))])
     towards_zero = (present / (1 + _REACH)).at[-1].set(0.0)
     return present, jnp.stack([jnp.where(present < 0, present - distances, towards_zero), present + distances])
 

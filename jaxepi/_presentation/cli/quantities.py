@@ -57,17 +57,38 @@ class Quantity:
     def __call__(self, model: "Model") -> Any:
         import jaxepi
 
+        from ..._analysis.simulation import as_times
         from ..._studies.outputs import summed
 
         if self.kind in _OF_THE_RATES:
             return getattr(jaxepi, self.kind)(model)
         if self.kind == "endemic":
-            state = {name: people[None] for name, people in jaxepi.endemic(model).state.items()}
-            return summed(state, self.names or model.infected, model, "compartment")[0]
+            return _endemic_level(model, self.names or model.infected)
         if (times := self.times) is not None:
-            return summed(jaxepi.simulate(model, times).states, self.names or model.infected, model, "compartment")
+            return summed(
+                jaxepi.simulate(model, as_times(times)).states, self.names or model.infected, model, "compartment"
+            )
         output = jaxepi.total_incidence if self.kind == "final_size" else getattr(jaxepi, self.kind)
         return output(model, self.names, until=self.until)
+
+
+def _endemic_level(model: "Model", names: tuple[str, ...]) -> Any:
+    """Over a range of values, those at which the infection dies out have the disease-free level instead of failing."""
+    import jax
+    import jax.numpy as jnp
+
+    import jaxepi
+
+    from ..._studies.outputs import summed
+
+    def level(state: dict) -> Any:
+        return summed({name: jnp.asarray(people)[None] for name, people in state.items()}, names, model, "compartment")[
+            0
+        ]
+
+    endemic, constant = level(jaxepi.endemic(model).state), jax.lax.stop_gradient(model)
+    dies_out = jnp.isnan(endemic) & (jaxepi.growth_rate(constant, throw=False) < 0)
+    return jnp.where(dies_out, level(jaxepi.disease_free(constant, throw=False)), endemic)
 
 
 def read_quantity(written: str, until: float | None) -> Quantity:

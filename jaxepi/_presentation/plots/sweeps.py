@@ -5,6 +5,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter
 
 from ..._errors import JaxepiError
 from ..._studies.sweep import Sweep
@@ -33,8 +34,13 @@ def _(result: Sweep, ax: Axes | None, *, level: float | None = None, ts: Any = N
         raise JaxepiError("A picture shows a range of one or two parameters. Sweep those alone, or use .to_frame().")
     values, ax = values.squeeze()[np.ix_(*map(np.argsort, axes.values()))], axis_or_new(ax)
     ordered = [np.sort(axis) for axis in axes.values()]
-    for name, axis, side in zip(axes, ordered, "xy", strict=False):
-        ax.set(**{f"{side}label": name, f"{side}scale": "log" if _has_equal_ratios(axis) else "linear"})
+    for name, axis, side in zip(axes, ordered, (ax.xaxis, ax.yaxis), strict=False):
+        side.set_label_text(name)
+        if _has_equal_ratios(axis):
+            ax.set(**{f"{side.axis_name}scale": "log"})  # type: ignore[attr-defined]
+            # The usual labels of powers are mathematics, which the style turns off.
+            side.set_major_formatter("{x:g}")
+            side.set_minor_formatter(NullFormatter())
     if values.ndim == 1:
         _curve(ordered[0], values, label, level, ax)
     else:
@@ -80,7 +86,7 @@ def _scatter(values: np.ndarray, columns: dict, label: str, level: float | None,
     elif (panels := np.ravel(ax)).size < len(columns):  # type: ignore[call-overload]
         raise JaxepiError(f"This picture has {len(columns)} panels. Give that many axes, or none.")
     for panel, (name, column) in zip(panels, columns.items(), strict=False):
-        panel.plot(column, values, ".", markersize=3, alpha=0.6, rasterized=True)
+        panel.plot(column, values, ".", markersize=8 if len(column) < 100 else 3, alpha=0.6, rasterized=True)
         panel.set_xlabel(name)
         if level is not None:
             panel.axhline(level, color=COLOURS[1], linestyle="--")

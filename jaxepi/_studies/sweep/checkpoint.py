@@ -6,6 +6,7 @@ their records. Blocks are only ever appended, and reading stops at the first tha
 
 import contextlib
 import hashlib
+import math
 import os
 import struct
 import time
@@ -97,7 +98,7 @@ class Checkpoint:
 
 def _reproduces(evaluate: Evaluator, saved: np.ndarray) -> bool:
     """A function has no name that says what it computes, so a spread of the saved points is computed again."""
-    numbers = np.linspace(0, len(saved) - 1, min(evaluate.size, len(saved))).round().astype(int)
+    numbers = np.linspace(0, len(saved) - 1, min(math.prod(evaluate.shape), len(saved))).round().astype(int)
     fresh, tolerance = evaluate(numbers), by_precision(1e-7, 1e-3)
     for field in saved.dtype.names or ():
         old, new = saved[field][numbers], fresh[field]

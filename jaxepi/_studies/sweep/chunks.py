@@ -1,4 +1,7 @@
-"""Computing points in chunks of one size, on all the cores and devices of this process."""
+"""Computing points on all the cores and devices of this process.
+
+One compiled call computes a chunk. In it each device goes through a few batches, whose points advance together.
+"""
 
 import collections
 import dataclasses
@@ -14,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from ..._errors import ModelError
 from ..._model.model import Model
@@ -22,10 +25,11 @@ from ..._numerics.status import failures_as_nan
 from .points import Points
 
 Output = Callable[[Model], PyTree]
-# The size allowed for a chunk's largest array, and the most points in a chunk. A CPU is fastest while the arrays fit
+# The size allowed for a batch's largest array, and the most points in a batch. A CPU is fastest while the arrays fit
 # its cache; an accelerator needs far more work at once.
-_CPU_LIMITS = (2**20, 256)
+_CPU_LIMITS = (2**20, 32)
 _ACCELERATOR_LIMITS = (2**27, 16384)
+_BATCHES = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,17 +70,29 @@ def _at_point(fn: Output, model: Model, values: dict[str, Array]) -> PyTree:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _at_chunk(fn: Hashable, mesh: Mesh | None, model: Model, values: dict[str, Array]) -> list[Array]:
-    def run(model: Model, values: dict[str, Array]) -> list[Array]:
-        return jax.tree.leaves(jax.vmap(lambda point: _at_point(fn, model, point))(values))
+def _at_chunk(
+    fn: Hashable, mesh: Mesh | None, model: Model, values: dict[str, Float[Array, "batches batch ..."]], used: Array
+) -> list[Array]:
+    """The output's arrays. Each device computes only its first `used` batches, so a short chunk is cheap."""
+
+    def run(model: Model, values: dict[str, Array], used: Array) -> list[Array]:
+        def batch(i: Array | int) -> list[Array]:
+            points = {name: column[i] for name, column in values.items()}
+            return jax.tree.leaves(jax.vmap(lambda point: _at_point(fn, model, point))(points))
+
+        def fill(i: Array, arrays: list[Array]) -> list[Array]:
+            return [array.at[i].set(part) for array, part in zip(arrays, batch(i), strict=True)]
+
+        shape = next(iter(values.values())).shape[:2]
+        outputs = _at_point.eval_shape(fn, model, {name: column[0, 0] for name, column in values.items()})
+        return jax.lax.fori_loop(0, used, fill, [jnp.zeros(shape + x.shape, x.dtype) for x in jax.tree.leaves(outputs)])
 
     if mesh is None:
-        return run(model, values)
+        return run(model, values, used)
     # Unlike automatic partitioning, this lets each device leave its loops without asking the others.
-    split = PartitionSpec("points")
-    return jax.shard_map(run, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)(
-        model, values
-    )
+    split, whole = PartitionSpec("points"), PartitionSpec()
+    sharded = jax.shard_map(run, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False)
+    return sharded(model, values, used)
 
 
 class Evaluator:
@@ -93,24 +109,30 @@ class Evaluator:
         devices = jax.local_devices()
         is_cpu = devices[0].platform == "cpu"
         self.mesh = Mesh(np.array(devices), ("points",)) if len(devices) > 1 else None
+        # One CPU device keeps only about one core busy with arrays this small, so each core gets a chunk of its own.
+        self.threads = _cores() if is_cpu and self.mesh is None else 1
         if chunk_size is None:
             budget, most = _CPU_LIMITS if is_cpu else _ACCELERATOR_LIMITS
             fitting = max(budget // max(_largest_array(traced.jaxpr.jaxpr), self.record.itemsize), 1)
-            self.size = min(2 ** int(math.log2(fitting)), most) * len(devices)
+            self.shape = (len(devices), _BATCHES, min(2 ** int(math.log2(fitting)), most))
         else:
-            self.size = math.ceil(min(chunk_size, points.count) / len(devices)) * len(devices)
-        # One CPU device keeps only about one core busy with arrays this small, so each core gets a chunk of its own.
-        self.threads = _cores() if is_cpu and self.mesh is None else 1
+            self.shape = (len(devices), 1, math.ceil(min(chunk_size, points.count) / len(devices)))
+        # A small sweep leaves its chunks partly empty, so that there are enough of them to go round.
+        at_once = len(devices) * self.shape[2]
+        self.size = at_once * min(self.shape[1], math.ceil(points.count / (32 * at_once)))
 
     def __call__(self, numbers: Int[np.ndarray, " points"]) -> np.ndarray:
         """The records of at most one chunk of points. A short chunk is padded, so that it needs no compilation."""
-        values = self.points.at(np.pad(numbers, (0, self.size - len(numbers)), mode="edge"))
+        devices, batches, batch = self.shape
+        each = math.ceil(len(numbers) / devices)
+        dealt = each * np.arange(devices)[:, None] + np.arange(batches * batch).clip(max=each - 1)
+        values = self.points.at(numbers.take(dealt, mode="clip").reshape(-1, batch))
         with failures_as_nan():
-            leaves = _at_chunk(self.fn, self.mesh, self.model, values)
-        records = np.empty(len(numbers), self.record)
+            leaves = _at_chunk(self.fn, self.mesh, self.model, values, math.ceil(each / batch))
+        records = np.empty((devices, each), self.record)
         for field, leaf in enumerate(leaves):
-            records[str(field)] = np.asarray(leaf)[: len(numbers)]
-        return records
+            records[str(field)] = np.asarray(leaf).reshape(devices, batches * batch, *leaf.shape[2:])[:, :each]
+        return records.ravel()[: len(numbers)]
 
     def in_order(self, spans: Iterable[range]) -> Generator[np.ndarray, None, None]:
         """The records of each span of points, with only a few chunks under way at once."""

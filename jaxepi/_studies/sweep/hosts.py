@@ -36,7 +36,7 @@ class Hosts:
 
     def agree(self, identity: str, done: int, problem: str | None) -> int:
         """How many points the first process has already. All fail together if one cannot start or they differ."""
-        plans = [[identity, done, problem]]
+        plans: list[Any] = [[identity, done, problem]]
         if self.count > 1:
             self._send(f"plan/{self.index}", json.dumps(plans[0]).encode())
             plans = [json.loads(self._receive(f"plan/{host}")) for host in range(self.count)]

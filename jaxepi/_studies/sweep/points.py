@@ -46,7 +46,7 @@ def read_points(given: Any) -> Points:
     if len(dict(columns)) < len(columns):
         raise ModelError("Several columns have the same name. Keep one for each parameter.")
     for _, values in columns:
-        if isinstance(values, Sized) and getattr(values, "ndim", 1):
+        if isinstance(values, Sized) and getattr(values, "ndim", 1) != 0:
             check_fits(len(values), 8)
     return Points({name: _as_values(values, name) for name, values in columns}, is_grid)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ..._analysis.options import check_count
-from ..._errors import JaxepiError, ModelError, SolveError
+from ..._errors import JaxepiError, ModelError, SolveError, shorten
 from ..._files import PathLike
 from ..._model.model import Model
 from ..progress import progress_bar
@@ -106,7 +106,9 @@ def label_of(fn: Output) -> str:
 def first_failure(fn: Output, model: Model, points: Points, failed: np.ndarray) -> str:
     """A sentence on how many points failed, and why the first did. Running it alone brings out the cause."""
     values = points.at(int(np.argmax(failed)))
-    place = ", ".join(f"{name} = {np.array2string(value, precision=7)}" for name, value in values.items())
+    place = ", ".join(
+        f"{name} = {shorten(value) if value.ndim else format(value, '.7g')}" for name, value in values.items()
+    )
     try:
         alone = jax.tree.leaves(fn(model.replace(values)))
     except (ModelError, SolveError) as error:

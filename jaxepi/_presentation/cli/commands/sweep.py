@@ -62,7 +62,7 @@ def command(
     if table is not None:
         from ...._inputs.sample_tables import read_samples
 
-        points = read_samples(table, model, **reading)
+        points = read_samples(table, list({**model.parameters, **model._values()}), **reading)
         for note in points.attrs["notes"]:
             click.echo(note, err=True)
     if out is not None and Path(out).is_dir():
