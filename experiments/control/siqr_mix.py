@@ -41,7 +41,7 @@ def main() -> None:
         left.set(xscale="log", xlabel="price c of vaccination", ylabel="rate", title="The cheapest mix with R0 = 1")
         left.xaxis.set_major_formatter("{x:g}")
         left.legend()
-        je.plot(mixes[len(mixes) // 2], right, points=120).set(title="The least cost of each R0, at c = 4", xlim=(0, 4))
+        je.plot(mixes[len(mixes) // 2], right, points=40).set(title="The least cost of each R0, at c = 4", xlim=(0, 4))
         right.set_ylim(0, 40)
         save(picture, Path(__file__).stem)
 

@@ -55,7 +55,9 @@ class Allocation:
 
         policies = self._policies
         lowest, highest = (policies.rows(Goal(policies, row, None).search().x)[0][R0] for row in (R0, COST))
-        targets = np.unique(np.linspace(lowest * (1 + 1e-7), max(highest, lowest), check_count(points, "points")))
+        # The cost is steepest near the lowest R0, so the targets are closest there.
+        spacing = np.linspace(0.0, 1.0, check_count(points, "points")) ** 2
+        targets = np.unique(lowest * (1 + 1e-7) + max(highest - lowest, 0.0) * spacing)
         found: dict[float, Optimum] = {}
         # Each search starts from its neighbour's answer, working outwards from this one.
         for side in (targets[targets >= self.r0], targets[targets < self.r0][::-1]):

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from ..._analysis.periods import scattered
 from ..._analysis.simulation import Options, solve
 from ..._analysis.solution import Solution
+from ..._model.dynamics import Dynamics
 from ..._model.flows import State
 from ..._model.forcings import Forcing, Interpolated, breakpoints_of, period_of
 from ..._model.layout import Layout
@@ -102,14 +103,23 @@ def _beside_jumps(model: Model, horizon: Array, reach: float) -> Float[Array, " 
 
 
 @functools.partial(jax.jit, static_argnames="setup")
-def outcome(setup: Setup, model: Model, horizon: Float[Array, ""], plan: Plan, times: Float[Array, " t"]) -> Outcome:
+def outcome(
+    setup: Setup,
+    model: Model,
+    horizon: Float[Array, ""],
+    sizes: Float[Array, "2"],
+    plan: Plan,
+    times: Float[Array, " t"],
+) -> Outcome:
+    """`sizes` are what the errors of the integrals are held against: of the cost, and of every budget."""
     task = setup.task
     model, horizon = with_numbers(task, model, plan.numbers, horizon)
     extra = _beside_jumps(model._resolved(), horizon, setup.reach)
     times = jnp.concatenate([times, extra])
     order = jnp.argsort(times) if len(extra) else slice(None)
     model = with_curves(model, plan.knots * horizon, Layout(dict(task.curves)).split(plan.curves))
-    resolved = model._resolved()
+    dynamics = Dynamics(model, delays=True)
+    resolved = dynamics.model
 
     def moment(t: Array, states: dict[str, Array]) -> Moment:
         frozen, state = resolved.at(t), State(states)
@@ -119,7 +129,9 @@ def outcome(setup: Setup, model: Model, horizon: Float[Array, ""], plan: Plan, t
         return Moment(resolved, frozen, t, state, rates)
 
     with failures_as_nan():
-        solution, integrals, status = solve(model, times[order] * horizon, setup.options, task)
+        count = jax.eval_shape(lambda: task(dynamics, times[0], dynamics.initial, None)).size
+        sizes = sizes[np.minimum(np.arange(count), 1)]
+        solution, integrals, status = solve(model, times[order] * horizon, setup.options, task, sizes)
         path = jax.vmap(lambda t, states: task.along(moment(t, states)))(solution.ts, solution.states)
         end = moment(horizon, {name: values[-1] for name, values in solution.states.items()})
         end = end._replace(incidence={name: people.sum(0) for name, people in solution._incidence.items()})
@@ -130,11 +142,13 @@ def outcome(setup: Setup, model: Model, horizon: Float[Array, ""], plan: Plan, t
 
 
 @functools.partial(jax.jit, static_argnames="setup")
-def outcome_slopes(setup: Setup, model: Model, horizon: Array, plan: Plan, times: Array, directions: tuple) -> tuple:
+def outcome_slopes(
+    setup: Setup, model: Model, horizon: Array, sizes: Array, plan: Plan, times: Array, directions: tuple
+) -> tuple:
     """The derivatives of the cost, the totals and the path in some directions of the curves and the numbers."""
 
     def measured(curves: Array, numbers: Array) -> tuple:
-        return outcome(setup, model, horizon, Plan(plan.knots, curves, numbers), times)[:3]
+        return outcome(setup, model, horizon, sizes, Plan(plan.knots, curves, numbers), times)[:3]
 
     return jax.vmap(lambda *tangents: jax.jvp(measured, (plan.curves, plan.numbers), tangents)[1])(*directions)
 

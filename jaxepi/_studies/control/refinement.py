@@ -49,7 +49,7 @@ def optimise(setting: Setting, intervals: int | None, rtol: float, starts: int) 
         answer = Answer(knots, best.x, found, None)
         if not (is_usable(found) and np.isfinite(best.values).all()):
             return answer._replace(doubt="the cost or a limit is not finite there")
-        tolerance = rtol * max(abs(best.values[0]), 1e-10 * problem.typical)
+        tolerance = rtol * max(abs(best.values[0]), 1e-10 * setting.typical)
         is_feasible = violation(best.values) <= allowed / 2
 
         sharper = None

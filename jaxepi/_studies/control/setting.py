@@ -35,7 +35,7 @@ class Setting:
         self.controls, self.size = curves.layout.size, curves.layout.size + numbers.layout.size
         self.given = Plan(ENDS, np.tile(given_values(model, curves), (2, 1)), given_values(model, numbers))
         self.given_levels = np.append(curves.point(self.given.curves[0]), numbers.point(self.given.numbers))
-        self._reach = self._longest_horizon()
+        self._reach, self._sizes, self.typical = self._longest_horizon(), np.full(2, np.inf), 1.0
         self.use_solver(stiff=False)
         trial = self._first_outcome()
         self.totals = Gauge(task.budgets + task.final_limits, [sides[None] for sides in trial.totals])
@@ -49,6 +49,11 @@ class Setting:
             max_steps=100_000,
         )
         self.setup, self.is_stiff = Setup(self.task, options, self._reach), stiff
+
+    def use_typical(self, cost: float) -> None:
+        """Once the size of the costs is known, the solver can control the errors of the integrals as well."""
+        self.typical = cost or 1.0
+        self._sizes = np.array([cost or np.inf, (1 / np.abs(self.totals.factors)).min(initial=np.inf)])
 
     def level(self, knots: Times, levels: Any) -> Point:
         """The point at which every curve is flat. `levels` has one entry for each control and free number."""
@@ -76,7 +81,7 @@ class Setting:
 
     def arguments(self, plan: Plan) -> tuple:
         """What compiled code takes before the times."""
-        return self.setup, self.model, self.horizon, plan.padded(MOST_KNOTS if self.controls else 2)
+        return self.setup, self.model, self.horizon, self._sizes, plan.padded(MOST_KNOTS if self.controls else 2)
 
     def outcome(self, plan: Plan, times: Times) -> Outcome:
         """On `filled` times. The solution is saved at only one batch of them."""
@@ -142,7 +147,9 @@ class Setting:
         if not any(isinstance(stored(self.model, name), Forcing) for name, _ in self.task.curves + self.task.numbers):
             return self.outcome(self.given, times)
         setup = dataclasses.replace(self.setup, task=dataclasses.replace(self.task, curves=(), numbers=()))
-        return _on_host(outcome(setup, self.model, self.horizon, Plan(ENDS, np.zeros((2, 0)), np.zeros(0)), times))
+        return _on_host(
+            outcome(setup, self.model, self.horizon, self._sizes, Plan(ENDS, np.zeros((2, 0)), np.zeros(0)), times)
+        )
 
 
 def _on_host(found: Outcome) -> Outcome:

@@ -26,7 +26,6 @@ class Shooting:
     setting: Setting
     knots: Times
     nodes: Times
-    typical: float = 1.0
     _known: tuple[Point, Jacobian] | None = None
     # The values come from the accurate solver itself, so there is nothing to compare them with.
     tested_at = None
@@ -36,7 +35,7 @@ class Shooting:
         return cls(setting, knots, ENDS).on(knots, ENDS if setting.controls else subdivided(ENDS, 128))
 
     def on(self, knots: Times, nodes: Times) -> Self:
-        return type(self)(self.setting, knots, merged(nodes, subdivided(knots, 2)), self.typical)
+        return type(self)(self.setting, knots, merged(nodes, subdivided(knots, 2)))
 
     def has_room(self, knots: Times) -> bool:
         return len(knots) <= MOST_KNOTS / 3 and len(knots) * self.setting.controls <= _MOST_VARIABLES
@@ -49,14 +48,14 @@ class Shooting:
         levels = [0.5, setting.given_levels, 0.0, 1.0, *scattered_points(max(32, 4 * starts), setting.size)]
         points = np.stack([setting.level(self.knots, level) for level in levels])
         values = np.stack([self.values(x) for x in points])
-        self.typical = float(np.median(np.abs(values[np.isfinite(values).all(1), 0]))) or 1.0
+        setting.use_typical(float(np.median(np.abs(values[np.isfinite(values).all(1), 0]))))
         found = explore(self, points, values, starts)
         return best_of([self.next_optimum(x, None, rtol, allowed) for x in found], allowed, rtol)
 
     def next_optimum(self, x: Point, last: Optimum | None, rtol: float, allowed: float) -> Optimum:
         # In these units the cost of a curve bends about equally in every direction, however the knots are spaced.
         sizes = 0.5 / np.sqrt(np.maximum(self.setting.shares(self.knots), 1e-4))
-        return descend(self, x, rtol / (3 if self.setting.controls else 100), 1e-12 * self.typical, sizes)
+        return descend(self, x, rtol / (3 if self.setting.controls else 100), 1e-12 * self.setting.typical, sizes)
 
     def values(self, x: Point) -> Values:
         found = self.setting.outcome(self.setting.plan(self.knots, x), self._times)

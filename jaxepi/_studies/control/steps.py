@@ -38,6 +38,14 @@ def _dynamics(task: Task, model: Model, controls: Float[Array, " controls"]) -> 
     return dynamics, Layout({part: shapes[part] for name in task.tallied for part in flow_parts(model, name, shapes)})
 
 
+def has_delays(model: Model) -> bool:
+    return bool(jax.eval_shape(_stays, model))
+
+
+def _stays(model: Model) -> dict[str, Array]:
+    return Dynamics(model, delays=True).stays
+
+
 @_compiled
 def structure(task: Task, model: Model, controls: Float[Array, " controls"]) -> tuple:
     """The first state with its tallies, the positions of the infected, and the clocks by number and name."""

@@ -5,7 +5,6 @@ from typing import Self
 
 import numpy as np
 
-from ..._errors import ModelError
 from ..._model.values import formulas
 from ..._numerics.optimisation.chains import Chain
 from ..._numerics.optimisation.exploration import scattered_points
@@ -29,7 +28,7 @@ class Transcription:
     """The cost, the budgets and final limits, and the limits at each of the `tested_at` times, for given `knots`."""
 
     def __init__(self, setting: Setting):
-        self.setting, self.tolerance, self.typical = setting, 1e-3, 1.0
+        self.setting, self.tolerance = setting, 1e-3
         initial, infected, clocks = steps.structure(setting.task, setting.model, setting.given.curves[0])
         self.initial = np.asarray(initial, dtype=float)
         self.is_infected = np.isin(np.arange(len(self.initial)), infected)
@@ -42,11 +41,9 @@ class Transcription:
         heads = {name.partition(".")[0] for name, _ in setting.task.curves}
         if setting.task.numbers or setting.task.horizon is not None or setting.is_stiff or in_initial & heads:
             return None
-        try:
-            blank = cls(setting)
-        except ModelError:
-            # The model has been solved already, so the one thing left to refuse is a delay.
+        if steps.has_delays(setting.model):
             return None
+        blank = cls(setting)
         problem, usable = blank.on(knots, merged(knots, *(found.times for found in blank.events))), False
         # The steps must at least be stable wherever the search may go.
         for level in (0.5, 0.001, 0.999):
@@ -86,7 +83,7 @@ class Transcription:
         wandering = scattered_points(max(starts - len(points), 0), 5 * setting.controls)
         points += [setting.moved(np.linspace(0.0, 1.0, 5), x, self.knots) for x in wandering]
         usable = [(x, values[0]) for x in points if np.isfinite(values := self.values(x)).all()] or [(points[0], 1.0)]
-        self.typical = max(abs(cost) for _, cost in usable) or 1.0
+        setting.use_typical(max(abs(cost) for _, cost in usable))
         # A heavy barrier makes the first search sure-footed, but would pull the others into its basin.
         gaps = [0.1, *[0.01] * (starts - 1)]
         optima = [self._newton(x, rtol, allowed, gap, None) for (x, _), gap in zip(usable, gaps, strict=False)]
@@ -96,7 +93,7 @@ class Transcription:
         return self._newton(x, rtol, allowed, 1e-3, float(last.multipliers.sum()))
 
     def _newton(self, x: Point, rtol: float, allowed: float, gap: float, price: float | None) -> Optimum:
-        shares, typical = self.setting.shares(self.knots), self.typical
+        shares, typical = self.setting.shares(self.knots), self.setting.typical
         return newton(self, x, shares, rtol=rtol / 4, allowed=allowed / 4, typical=typical, gap=gap, price=price)
 
     def values(self, x: Point) -> Values:
