@@ -18,6 +18,7 @@ from .diagnosis import verdict
 # (dynamics, t, y, upcoming) -> the rate of change of the state and of the integrals, of which the flows' come first.
 Field = Callable[[Dynamics, Array, Array, Array], Array]
 _LEAST_CAPACITY = 1024
+_MOST_RETURNS = 100
 
 
 def integrate_delayed(
@@ -42,7 +43,7 @@ def _stays(dynamics: Dynamics, field: Field, integrals: int) -> Stays:
     sources = {name: str(links[name].source) for name in dynamics.stays}
     chains = {name: onward(links, name) for name in dynamics.stays}
     moves, ends = np.zeros((layout.size + integrals, entries.size)), np.zeros((layout.size, entries.size))
-    lag_of, smoothing = np.zeros(entries.size, dtype=int), np.ones(lags.size)
+    lag_of, smoothing = np.zeros(entries.size, dtype=int), np.ones((lags.size, lags.size))
     for name, chain in chains.items():
         columns = entries.positions([name])
         moves[layout.positions([sources[name]]), columns] = -1
@@ -51,9 +52,9 @@ def _stays(dynamics: Dynamics, field: Field, integrals: int) -> Stays:
             if target is not None:
                 matrix[layout.positions([target]), columns] = 1
         lag_of[columns] = np.broadcast_to(lags.positions([name]).reshape(lags.shapes[name]), links[name].shape).ravel()
-        # A jump passes from one stay to the next unsmoothed. Counting a little for that ends its returns.
-        if len(chain) > 1:
-            smoothing[lags.slices[name]] = 1 / max(map(len, chains.values()))
+    # What passes from one stay straight into the next is no smoother for it.
+    for name, chain in chains.items():
+        smoothing[lag_of[entries.positions([name] * len(chain[1:2]))], lag_of[entries.positions(chain[1:2])]] = 0
 
     def with_outflow(t: Array, y: Array, upcoming: Array, outflow: Array) -> tuple[Array, Array, Array]:
         change = field(dynamics.releasing(lambda *_: entries.split(outflow)), t, y, upcoming)
@@ -73,8 +74,9 @@ def _stays(dynamics: Dynamics, field: Field, integrals: int) -> Stays:
         return -1.0 if clock.startswith("pulses.") else float(isinstance(dynamics.forcings.get(clock), Interpolated))
 
     # Returns multiply with the number of lags, so with many only the roughest are followed.
-    limit = 2 if lags.size <= 3 or smoothing.min() < 1 else 1 if lags.size <= 6 else 0
+    branches = sum(len(chain) * dynamics.stays[name].size for name, chain in chains.items())
+    limit = max(order for order in (0, 1, 2) if not order or branches ** (order + 2) <= _MOST_RETURNS)
     return Stays(
         *(with_outflow, pulse, layout.positions(sources.values()), lags.join(dynamics.stays), lag_of, moves, ends),
-        *(np.array([smoothness(clock) for clock in dynamics.clocks]), smoothing, limit + 1e-3),
+        *(np.array([smoothness(clock) for clock in dynamics.clocks]), smoothing, limit),
     )

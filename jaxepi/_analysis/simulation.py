@@ -113,7 +113,7 @@ def solve(
 ) -> tuple[Solution, Float[Array, "times-1 extras"], Status]:
     """The solution, the integrals of `integrand` over each interval, and whether both can be trusted.
 
-    An integral's error is held relative to its entry of `integrand_sizes`, and left uncontrolled where that is infinite.
+    An integral's error is held relative to its entry of `integrand_sizes`, and uncontrolled where that is infinite.
     """
     if isinstance(model, Model) and model._is_renewal:
         raise ModelError("A renewal equation has no population to simulate. Write a model with compartments and stays.")

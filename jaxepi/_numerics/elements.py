@@ -97,7 +97,7 @@ def stay_operators(
             total = total * (2 * along - 1) + powers[..., k, None]
         return total + before[..., None]
 
-    # Axes are (slice of arrival, slice of entry, point). Entries span two periods, moved on by what is left of the stay.
+    # Axes are (slice of arrival, slice of entry, point). Entries span two periods, moved on by the rest of the stay.
     cycles = jax.lax.stop_gradient(jnp.floor(duration / period))
     moved = jnp.concatenate([edges[:-1] - period, edges]) + jnp.maximum(
         jax.lax.stop_gradient(duration) - cycles * period, 0

@@ -24,12 +24,12 @@ Steps = Int[Array, " entries"]
 class History(NamedTuple):
     """For each step: its span, who entered at once as it began, and the survivors at its end of those who flowed in.
 
-    `smoothness` is the lowest derivative of the rates that may jump as the step begins, and -1 if the state does.
+    `smoothness` is the lowest derivative of each lag's inflow that may jump as the step begins, and -1 for a cohort.
     """
 
     number: Int[Array, " capacity"]
     start: Float[Array, " capacity"]
-    smoothness: Float[Array, " capacity"]
+    smoothness: Float[Array, "capacity lags"]
     cohort: Float[Array, "capacity entries"]
     lost_before: Float[Array, "capacity entries"]
     width: Float[Array, " capacity"]
@@ -38,11 +38,10 @@ class History(NamedTuple):
     lost_after: Float[Array, "capacity entries"]
 
     @classmethod
-    def empty(cls, capacity: int, entries: int) -> "History":
+    def empty(cls, capacity: int, entries: int, lags: int) -> "History":
         each, table = jnp.zeros(capacity), jnp.zeros((capacity, entries))
-        return cls(
-            jnp.full(capacity, -1), each, each, table, table, each, jnp.zeros((capacity, entries, 6)), table, table
-        )
+        smoothness, inflow = jnp.zeros((capacity, lags)), jnp.zeros((capacity, entries, len(ALONG)))
+        return cls(jnp.full(capacity, -1), each, smoothness, table, table, each, inflow, table, table)
 
     def slot(self, step: Array) -> Array:
         return step % len(self.number)
@@ -60,7 +59,7 @@ class History(NamedTuple):
 
     def next_marked(self, after: Int[Array, " lags"], limit: float, none: Array) -> Int[Array, " lags"]:
         """The first step after each of these that begins no more smoothly than `limit`."""
-        is_marked = (self.number[None] > after[:, None]) & (self.smoothness <= limit)[None]
+        is_marked = (self.number[None] > after[:, None]) & (self.smoothness <= limit).T
         return jnp.where(is_marked, self.number[None], none).min(1)
 
     def step_at(self, times: Float[Array, " lags"], first: Array, last: Array) -> Int[Array, " lags"]:

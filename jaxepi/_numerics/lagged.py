@@ -36,7 +36,8 @@ class Stays:
     - `sources`: where the entries are in the state. `lag_of`: which of `lags` each has.
     - `moves`: what one person who completes each stay does to the vector.
     - `ends`: where in the state such a person is after any further stays, as a matrix.
-    - `smoothness`: that of each clock's events, as in `History`. `smoothing`: what each lag adds to it.
+    - `smoothness`: that of each clock's events, as in `History`. `smoothing`: what a return after one lag adds
+      to it for another.
     - `limit`: the smoothness beyond which the control of the step size is left to find a kink.
     """
 
@@ -48,12 +49,12 @@ class Stays:
     moves: Float[np.ndarray, "size entries"]
     ends: Float[np.ndarray, "state entries"]
     smoothness: Float[np.ndarray, " clocks"]
-    smoothing: Float[np.ndarray, " lags"]
+    smoothing: Float[np.ndarray, "lags lags"]
     limit: float
 
 
 class _Place(NamedTuple):
-    """The start of the current step, whose number is `step`. For each lag, `passed` is the last mark to have returned."""
+    """The start of the current step, whose number is `step`. For each lag, `passed` is the last mark to return."""
 
     t: Array
     y: Vector
@@ -135,7 +136,10 @@ def _after_event(system: System, stays: Stays, place: _Place, history: History, 
     released = jnp.where(returns[stays.lag_of], history.surviving_cohort(due, lost), 0.0)
     vector = vector + stays.moves @ released
     cohort = cohort + np.maximum(stays.moves[stays.sources], 0) @ released
-    smoothness = jnp.concatenate([stays.smoothness, history.smoothness[history.slot(marks)] + stays.smoothing])
+    returning = history.smoothness[history.slot(marks), np.arange(len(marks))]
+    smoothness = jnp.concatenate(
+        [np.outer(stays.smoothness, np.ones(len(marks))), returning[:, None] + stays.smoothing]
+    )
     return _Place(
         *(place.t, vector[:size], lost, place.upcoming + (event == np.arange(clocks))),
         *(jnp.where(returns, marks, place.passed), place.step + 1, jnp.where(event < 0, jnp.inf, smoothness[event])),
@@ -260,13 +264,13 @@ def integrate_with_stays(
     no, zero, nobody = jnp.array(False), jnp.zeros((), dtype=int), jnp.zeros(entries)
     upcoming = jnp.array([clock.first_from(ts[0]) for clock in system.clocks], dtype=int)
     start = _Place(
-        *(ts[0], y0, nobody, upcoming, jnp.full(len(stays.lags), -1), zero, -jnp.ones(())),
+        *(ts[0], y0, nobody, upcoming, jnp.full(len(stays.lags), -1), zero, -jnp.ones(len(stays.lags))),
         *(y0[stays.sources], jnp.zeros(system.integrals)),
     )
     first = _Carry(
         *(
             start,
-            History.empty(capacity, entries),
+            History.empty(capacity, entries, len(stays.lags)),
             stop_gradient(jnp.minimum(system.first_step * span, system.longest_step)),
         ),
         *((jnp.zeros((entries, len(ALONG))), nobody), zero, jnp.zeros(total), jnp.zeros((len(ts), total)), zero, zero),

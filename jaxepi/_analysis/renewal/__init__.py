@@ -88,7 +88,7 @@ def _unknowns(linear: Linear) -> int:
 def _checked(linear: Linear) -> Linear:
     if _unknowns(linear) > _MOST_UNKNOWNS:
         raise ModelError(
-            f"This periodic model with delays needs {_unknowns(linear):,} unknowns, and the limit is {_MOST_UNKNOWNS:,}. "
+            f"This periodic model with delays needs {_unknowns(linear):,} unknowns; the limit is {_MOST_UNKNOWNS:,}. "
             "Use fewer groups, breakpoints or `slices`, or Erlang stages in place of the fixed stays."
         )
     return linear

@@ -109,8 +109,8 @@ def _clocks(dynamics: Dynamics, cycle: Cycle) -> list[Clock | None]:
     delays = [time.ravel() for name, time in dynamics.stays.items() if dynamics.links[name].source in model.infected]
     if isinstance(model, Renewal):
         delays = [model.kernel._corners()]
-    elif len(delays) > 1 and all(len(delay) == 1 for delay in delays):
-        delays.append(jnp.concatenate(delays).sum(keepdims=True))
+    elif len(delays) > 1 and len({len(delay) for delay in delays} - {1}) <= 1:
+        delays.append(functools.reduce(jnp.add, delays))
     events = sum(len(clock.times) * round(cycle.period / (clock.period or cycle.period)) for clock in ticking)
     if not delays or 2 * events * sum(map(len, delays)) > _MOST_ECHOES:
         return cycle.clocks
