@@ -32,23 +32,27 @@ class Sighting(NamedTuple):
     width: Scalar
 
 
-def watching(solver: diffrax.AbstractSolver, positions: tuple[int, ...]) -> diffrax.AbstractSolver:
+def watching(solver: diffrax.AbstractSolver, positions: tuple[int, ...], staying: int) -> diffrax.AbstractSolver:
     """The same solver, which also follows the sum of these entries through each step.
 
-    It adds every change in its `Sighting` to the vector's last three entries. As integrals, they total the last one.
+    It adds every change in its `Sighting` to the system's last three integrals, which so total the last sighting.
+    `staying` counts the entries with fixed stays, for each of which the method of steps makes the vector one longer.
     """
     settings = {field.name: getattr(solver, field.name) for field in dataclasses.fields(solver) if field.init}
-    return _watching_class(type(solver), positions)(**settings)
+    return _watching_class(type(solver), positions, staying)(**settings)
 
 
 @functools.cache
-def _watching_class(base: Any, positions: tuple[int, ...]) -> Any:
+def _watching_class(base: Any, positions: tuple[int, ...], staying: int) -> Any:
     class Watching(base):
         def init(self, *arguments: Any) -> Any:
             return super().init(*arguments), jnp.zeros(3)
 
         def step(self, terms: Any, t0: Scalar, t1: Scalar, y0: Array, args: Any, state: Any, made_jump: Any) -> Any:
             inner, best = state
+            if staying:
+                # The method of steps starts the solver afresh each time, but passes on the integrals so far.
+                best = args[0].pending[-3:]
             y1, error, dense, inner, result = super().step(terms, t0, t1, y0, args, inner, made_jump)
             summed = jax.tree.map(lambda entries: entries[..., np.array(positions)].sum(-1), dense)
             height, share = _highest(self.interpolation_cls(t0=jnp.zeros(()), t1=jnp.ones(()), **summed))
@@ -56,7 +60,8 @@ def _watching_class(base: Any, positions: tuple[int, ...]) -> Any:
             # Events that coincide are passed in steps of no length, whose states never really occur.
             is_real = t1 - t0 > by_precision(1e-11, 1e-5) * jnp.abs(t1)
             better = jnp.where(is_real & ((height > best[0]) | (best[2] == 0)), seen, best)
-            return y1.at[-3:].add(better - best), error, dense, (inner, better), result
+            end = len(y1) - staying
+            return y1.at[end - 3 : end].add(better - best), error, dense, (inner, better), result
 
     return Watching
 

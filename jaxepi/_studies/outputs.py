@@ -147,7 +147,8 @@ def _room_for_sighting(*_: Any) -> Float[Array, " 3"]:
 def _peak(model: Model, end: Scalar, names: tuple[str, ...] | None, options: Options) -> tuple[Array, Status]:
     """The peak's size and time."""
     dynamics, chosen, method = Dynamics(model, delays=True), model.infected if names is None else names, options.method
-    watcher = watching(method.solver, entries(chosen, dynamics.layout.shapes, model, "compartment"))
+    staying = len(dynamics.flow_layout.positions(dynamics.stays))
+    watcher = watching(method.solver, entries(chosen, dynamics.layout.shapes, model, "compartment"), staying)
     searching = dataclasses.replace(options, method=dataclasses.replace(method, solver=watcher))
     _, seen, searched = solve(*jax.lax.stop_gradient((model, _from_zero(end))), searching, _room_for_sighting)
     sighting = Sighting(*seen[0])

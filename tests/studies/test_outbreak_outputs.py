@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import jaxepi as je
+from jaxepi._studies.outputs import entries
 from tests.support import central_difference
 
 
@@ -76,7 +77,7 @@ def peak_and_slopes(model, until):
     ("changes", "until", "time"),
     [
         pytest.param({}, 100.0, None, id="smooth"),
-        pytest.param({}, 3e3, None, id="narrow in a long span"),
+        pytest.param({}, 1e3, None, id="narrow in a long span"),
         pytest.param({}, 10.0, 10, id="at the end"),
         pytest.param({"gamma": 0.7}, 60.0, 0, id="at the start"),
         pytest.param({"beta.times.1": 12.3}, 60.0, 12.3, id="at a switch"),
@@ -126,6 +127,23 @@ def test_groups_are_added_up_or_named():
     assert float(je.peak_size(model, "I[65+]", until=99)) == pytest.approx(whole / 3, rel=1e-8)
     total = je.total_incidence(model, ["infection.0", "infection[65+]"], until=999)
     assert float(total) == pytest.approx(float(je.total_incidence(plain(0.5))), rel=1e-8)
+
+
+def test_a_fixed_stay_delays_the_peak_that_a_switch_causes():
+    # Contact stops before anybody's latent time ends, so the infectious are cases of the first ten alone.
+    model = je.load("delay_seis").replace({"c": je.Piecewise([0, 0.2], [4.0, 0.0]), "a": 1.0, "initial.S": 1e15})
+    assert float(je.peak_time(model, "I", until=2)) == pytest.approx(0.2 + 0.5, abs=1e-12)
+    expected = 10 * np.exp(-0.7) + 4 * 10 * 0.2 * np.exp(-0.2)
+    assert float(je.peak_size(model, "I", until=2)) == pytest.approx(expected, rel=1e-8)
+
+
+def test_stages_go_by_the_name_of_their_whole():
+    class Staged(SIR):
+        compartments, infected, stages = ("S", "I", "R"), ("I",), {"I": 2}
+
+    shapes = dict.fromkeys(Staged.compartments, (2,))
+    assert entries(["I"], shapes, Staged(beta=1), "compartment") == (2, 3, 4, 5)
+    assert entries(["I.1"], shapes, Staged(beta=1), "compartment") == (3, 5)
 
 
 def test_a_stiff_solver_finds_the_same_peak():

@@ -170,7 +170,7 @@ jax.distributed.initialize(
     initialization_timeout=200,
 )
 assert (jax.local_device_count(), jax.device_count()) == (3, 6)
-grid = {"p": np.linspace(0, 6, 40), "k": np.linspace(-0.01, 1, 15)}
+grid = {"beta": np.linspace(0, 6, 40), "gamma": np.linspace(-0.01, 1, 15)}
 run = lambda: je.sweep(je.r0, je.load(model), grid, chunk_size=32, checkpoint=f"{folder}/saved")
 np.save(f"{folder}/first{index}", run())
 if index == "0":
@@ -178,7 +178,7 @@ if index == "0":
         file.truncate(2000)
 np.save(f"{folder}/resumed{index}", run())
 try:
-    grid["p"] += int(index)
+    grid["beta"] += int(index)
     run()
 except je.JaxepiError as error:
     print(error)
@@ -189,7 +189,7 @@ def test_two_processes_with_three_devices_each_give_the_same_results(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    command = [sys.executable, "-c", WORKER, MODELS / "siqr.toml", tmp_path, address]
+    command = [sys.executable, "-c", WORKER, MODELS / "boarding_school.toml", tmp_path, address]
     direct = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
     direct["JAX_PLATFORMS"] = "cpu"
     workers = [subprocess.Popen([*command, index], env=direct, stdout=subprocess.PIPE, text=True) for index in "01"]
@@ -200,7 +200,6 @@ def test_two_processes_with_three_devices_each_give_the_same_results(tmp_path):
     finally:
         for worker in workers:
             worker.kill()
-    alone = je.sweep(je.r0, SIQR, {"p": np.linspace(0, 6, 40), "k": np.linspace(-0.01, 1, 15)})
-    assert alone.failed.sum() == 40
+    expected = np.linspace(0, 6, 40)[:, None] / np.append(np.nan, np.linspace(-0.01, 1, 15)[1:])
     for name in ("first0", "first1", "resumed0", "resumed1"):
-        np.testing.assert_allclose(np.load(tmp_path / f"{name}.npy"), alone, rtol=1e-13)
+        np.testing.assert_allclose(np.load(tmp_path / f"{name}.npy"), expected, rtol=1e-13)
