@@ -15,7 +15,7 @@ from ..._analysis.endemic.equations import growth, newton_residual, pull, spectr
 from ..._analysis.endemic.recurrence import Recurrence, Settings
 from ..._analysis.endemic.structure import conserved_totals, in_use
 from ..._model.model import Model
-from ..._numerics.precision import by_precision
+from ..._numerics.precision import by_precision, epsilon
 
 Place = Float[np.ndarray, " n+1"]
 Occupied = Bool[np.ndarray, " n"]
@@ -75,8 +75,10 @@ class Curves:
     def value(self, share: float) -> float:
         return self.low * (1 - share) + self.high * share
 
-    def model_at(self, share: float) -> Model:
-        return self.model.replace({self.name: self.value(min(max(share, 0.0), 1.0))})
+    def model_at(self, share: float, y: Float[np.ndarray, " n"] | None = None) -> Model:
+        """The model at this share of the range, starting from `y` if that is given."""
+        changes: dict = {self.name: np.float64(self.value(min(max(share, 0.0), 1.0)))}
+        return _replaced(self.model, changes if y is None else changes | {"initial": self.layout.split(y)})
 
     def local(self, y: Float[np.ndarray, " n"], share: float) -> Local:
         value = np.asarray(self.value(share), dtype=jnp.result_type(float))
@@ -84,7 +86,8 @@ class Curves:
 
     def correct(self, u: Place, occupied: Occupied, normal: Place) -> Point | None:
         """The steady state in the plane through `u` across `normal`, with its tangent on that side; None on failure."""
-        unknown, tolerance = np.append(occupied, True), by_precision(1e-8, 1e-3)
+        unknown, tolerance = np.append(occupied, True), by_precision(1e-6, 1e-3)
+        noise = 10 * (epsilon() if self.period is None else self.settings.rtol)
         units = np.append(np.full(len(occupied), 1 / WEIGHT), self.high - self.low)
         u, moved = u.copy(), np.inf
         for _ in range(_MOST_ITERATIONS):
@@ -102,13 +105,19 @@ class Curves:
             if not moved < max(10 * before, tolerance):
                 return None
             u += step / max(moved / 2, 1.0)
-            # The spectrum belongs to the place before this step, so the step must be very short, or as short as noise.
-            if moved < tolerance / 100 or max(before, moved) < 100 * tolerance:
+            # The spectrum belongs to the place before this step, so that must be noise, or the square of a short one.
+            if moved < noise or max(before, moved) < tolerance:
                 values = local.spectrum[~local.neutral]
                 is_map = self.period is not None
                 point = Point(u, occupied, tangent / np.linalg.norm(tangent), values, growth(values, is_map=is_map))
                 return point if local.is_valid and not local.value[~occupied].any() else None
         return None
+
+
+@jax.jit
+def _replaced(model: Model, changes: dict) -> Model:
+    """Compiled, because checking a model anew takes longer than solving it."""
+    return model.replace(changes)
 
 
 @functools.partial(jax.jit, static_argnames=("name", "settings"))

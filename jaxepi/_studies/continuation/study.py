@@ -121,7 +121,7 @@ def _infected(curves: Curves, point: Point) -> tuple[float, float, float]:
     now = float(point.y[curves.infected].sum())
     if curves.period is None or now == 0:
         return now, now, now
-    model = curves.model_at(point.u[-1]).replace(initial=curves.layout.split(point.y))
+    model = curves.model_at(point.u[-1], point.y)
     solution = simulate(model, np.linspace(0, curves.period, _SAMPLES_PER_PERIOD * curves.settings.periods + 1))
     total = sum(np.asarray(solution[name]).reshape(len(solution.ts), -1).sum(1) for name in model.infected)
     return float(np.mean(total[1:])), float(np.min(total)), float(np.max(total))  # type: ignore[index]
