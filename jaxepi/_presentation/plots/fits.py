@@ -38,6 +38,7 @@ def _(result: Estimate, ax: Axes | Sequence[Axes] | None, *, forecast: float = 0
         if forecast:
             panel.axvline(x[len(series.ends) - 1], color=COLOURS[-1], linestyle=":")
         panel.set_ylabel(f"increase in {series.name}" if series.cumulative else series.name)
+        panel.ticklabel_format(axis="y", style="plain", useOffset=False)
         if "date" in rows:
             panel.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(panel.xaxis.get_major_locator()))
     axes[-1].set_xlabel("" if "date" in frame else "time")

@@ -59,7 +59,7 @@ def make_space(problem: Problem) -> Space:
     known = dict(problem.roles)
     for series, name in zip(problem.series, problem.spreads, strict=True):
         # A spread below the solver's error would fit that error, as with data that have no noise.
-        least = 1e3 * problem.options.method.rtol * (float(np.sqrt(np.mean(series.values**2))) or 1.0)
+        least = min(1e3 * problem.options.method.rtol, 1e-3) * (float(np.sqrt(np.mean(series.values**2))) or 1.0)
         known[name or ""] = Role((least if series.likelihood == "normal" else 0.0, math.inf))
     axes = [_axis(problem, name, known.get(name) or _plain_role(problem, name)) for name in problem.start]
     is_log, unit, bounds, start, window, period = (np.array(column) for column in zip(*axes, strict=True))
