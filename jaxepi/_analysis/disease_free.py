@@ -15,6 +15,7 @@ from .._model.stays import USE_STAGES
 from .._numerics.autodiff import by_forward_jacobian, known_value
 from .._numerics.mesh import cut, even_cuts
 from .._numerics.precision import by_precision, epsilon
+from .._numerics.products import rough_log_radius
 from .._numerics.settling import Rest, follow, settle
 from .._numerics.status import Status, deliver
 from .orbit import InfectionFree, Uninfected, orbit_tolerance
@@ -124,9 +125,12 @@ def _settle(model: Model) -> tuple[Rest, Status]:
     rest = settle(evaluate, start, noise)
     # An empty compartment stays empty even if it could grow.
     occupied = (rest.point != 0).astype(float)
-    exponents = jnp.linalg.eigvals(rest.jacobian * jnp.outer(occupied, occupied))
-    growth = exponents.real if free.cycle is None else jnp.abs(exponents + 1) - 1
-    is_stable = ~(growth.max() > noise**0.5 * rest.rate)
+    slopes, identity = rest.jacobian * jnp.outer(occupied, occupied) / rest.rate, jnp.eye(len(start))
+    # Cayley's transform takes the eigenvalues of a decaying field into the unit circle.
+    carried = (
+        jnp.linalg.solve(identity - slopes / 7, identity + slopes / 7) if free.cycle is None else identity + slopes
+    )
+    is_stable = rough_log_radius(carried) <= noise**0.5
     status = (
         Status()
         .require(

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._errors import ModelError
 from .._model.model import Model
 from .._numerics.floquet import Accuracy
 from .._numerics.status import deliver
@@ -36,7 +35,7 @@ def threshold_overview(model: Model, *, rtol: float | None = None, slices: int |
     if renewal.has_delays(model):
         numbers, slopes, statuses = _with_delays(model, rtol, slices)
         deliver(None, *statuses, throw=True)
-        state, repeat = _disease_free_if_any(model), period(model)
+        state, repeat = disease_free(model), period(model)
     else:
         resolution = dataclasses.replace(resolution, exact_means=True)
         numbers, slopes, statuses, state, repeat = refining(lambda finer: _run(model, finer, accuracy), resolution)
@@ -82,11 +81,3 @@ def _with_delays(model: Model, rtol: float | None, slices: int | None) -> tuple:
     (value, statuses), slopes = jax.value_and_grad(functools.partial(evaluate, "r0"), has_aux=True)(model)
     (averaged, _), (growth, solved) = evaluate("r0_averaged", model), evaluate("growth_rate", model)
     return (value, averaged, growth), slopes, statuses + solved
-
-
-def _disease_free_if_any(model: Model) -> dict[str, Array]:
-    """A renewal equation has no compartments."""
-    try:
-        return disease_free(model)
-    except ModelError:
-        return {}

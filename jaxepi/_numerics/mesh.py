@@ -84,13 +84,14 @@ def _errors(samples: Samples, mesh: Mesh) -> Float[Array, " slices"]:
     """Each slice's error in the integral of the worst entry, relative to that entry's whole integral."""
     entries = samples.reshape(DEGREE + 1, -1, samples.shape[-1])
     c4, c5, c6, c7 = jnp.abs(_combine_nodes(_TO_CHEBYSHEV[-4:], entries - entries[:1]))
-    # The first coefficients left out are taken to fall as the last ones did, but by no more than a factor of 30.
+    # Coefficients that fall fast mean a smooth function, whose error is far below the last of them. Slow ones mean a
+    # kink or a jump, whose error is at most 7 times the last, wherever in the slice it lies.
     tail = jnp.maximum(c6, c7)
-    tail = tail * jnp.clip(10 * tail / (jnp.maximum(c4, c5) + negligible()), 0.03, 1.0)
+    tail = 8 * tail * jnp.clip(10 * tail / (jnp.maximum(c4, c5) + negligible()), 0.04, 1.0) ** 2
     size = integral(jnp.abs(entries), mesh)
     # Entries that are nothing but rounding error cannot be resolved, and need not be.
     size = size + epsilon() ** 0.5 * size.max() + negligible()
-    return 0.1 * (tail / size[:, None]).max(0) * mesh.widths
+    return (tail / size[:, None]).max(0) * mesh.widths
 
 
 def refine(

@@ -9,16 +9,29 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from .precision import epsilon, negligible
+from .products import log_radius_of_nonnegative
 
 Matrix = Float[Array, "n n"]
 Scalar = Float[Array, ""]
+
+
+def _by_squaring(matrix: Matrix) -> Scalar:
+    shift = jnp.maximum(-jnp.diagonal(matrix).min(), 0.0)
+    return jnp.exp(log_radius_of_nonnegative(matrix + shift * jnp.eye(len(matrix)))) - shift
+
+
+def _largest_real_part(matrix: Matrix) -> Scalar:
+    """Other devices have no eigensolver of their own for general matrices."""
+    return jax.lax.platform_dependent(
+        jax.lax.stop_gradient(matrix), cpu=lambda matrix: jnp.linalg.eigvals(matrix).real.max(), default=_by_squaring
+    )
 
 
 def dominant_eigenvalue(matrix: Matrix) -> Scalar:
     """The eigenvalue of largest real part. For a non-negative matrix this is the spectral radius."""
     if matrix.shape == (1, 1):
         return matrix[0, 0]
-    return known_eigenvalue(matrix, jnp.max(jnp.linalg.eigvals(jax.lax.stop_gradient(matrix)).real))
+    return known_eigenvalue(matrix, _largest_real_part(matrix))
 
 
 def spectral_radius(matrix: Matrix) -> Scalar:
@@ -26,7 +39,7 @@ def spectral_radius(matrix: Matrix) -> Scalar:
 
     At zero it has no derivative in general. That of the trace is given, which is exact for changes of rank one.
     """
-    radius = jnp.max(jnp.linalg.eigvals(jax.lax.stop_gradient(matrix)).real) if len(matrix) > 1 else matrix[0, 0]
+    radius = _largest_real_part(matrix) if len(matrix) > 1 else matrix[0, 0]
     vanishes = radius <= 0
     stand_in = jnp.where(vanishes, 1.0, matrix), jnp.where(vanishes, float(len(matrix)), radius)
     trace = jnp.trace(matrix)

@@ -12,6 +12,8 @@ from .precision import epsilon
 Stack = Float[Array, "n n slices"]
 # Up to this size a product is fastest as elementwise sums, which vectorise along the stack.
 _SMALL = 8
+# Beyond this many terms, rows and columns share a scale, and entries that differ by over 1e300 within them are lost.
+_MOST_TERMS = 2**27
 
 
 def matmul(left: Stack, right: Stack) -> Stack:
@@ -26,7 +28,7 @@ def _finite_or_zero(logs: Array) -> Array:
 
 def _log_matmul(left: Stack, right: Stack) -> Stack:
     """The product of matrices given, and returned, as the logarithms of their entries."""
-    if len(left) <= 2 * _SMALL:
+    if len(left) * left.size <= _MOST_TERMS:
         terms = left[:, :, None] + right[None]
         largest = _finite_or_zero(terms.max(1))
         return jnp.log(jnp.exp(terms - largest[:, None]).sum(1)) + largest
@@ -60,6 +62,30 @@ def scaled_product(stack: Stack) -> tuple[Float[Array, "n n"], Float[Array, ""]]
         return products / size, jnp.log(size).sum()
 
     return _tree(stack, jnp.eye(len(stack)), pairwise)
+
+
+def log_radius_of_nonnegative(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
+    """The logarithm of the spectral radius to full precision, from the largest entry of a huge power."""
+
+    def square(count: Array, state: tuple[Stack, Array]) -> tuple[Stack, Array]:
+        logs, estimate = state
+        largest = logs.max()
+        logs = logs - _finite_or_zero(largest)
+        return _log_matmul(logs, logs), estimate + largest * 0.5**count
+
+    return jax.lax.fori_loop(0, 64, square, (jnp.log(jnp.abs(matrix))[..., None], jnp.zeros(())))[1]
+
+
+def rough_log_radius(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
+    """The same to about 1e-9, for a matrix with entries of either sign."""
+
+    def square(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, estimate = state
+        largest = jnp.abs(power).max()
+        power = power / jnp.where(largest > 0, largest, 1.0)
+        return jnp.matmul(power, power, precision="highest"), estimate + jnp.log(largest) * 0.5**count
+
+    return jax.lax.fori_loop(0, 36, square, (matrix, jnp.zeros(())))[1]
 
 
 def log_radius_of_product(stack: Stack) -> Float[Array, ""]:

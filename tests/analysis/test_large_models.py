@@ -1,0 +1,47 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxepi as je
+from jaxepi._analysis.linearisation import is_large
+
+
+class Patches(je.Model):
+    compartments = ("S", "E", "I")
+    infected = ("E", "I")
+    beta: je.Parameter
+    contacts: je.Parameter
+
+    def flows(self, t, y):
+        force = self.beta * self.contacts @ je.share(y.I, y.S + y.E + y.I)
+        return {
+            "infection": je.Infection("S", "E", force * y.S),
+            "onset": je.Flow("E", "I", 0.5 * y.E),
+            "recovery": je.Flow("I", "S", 0.25 * y.I),
+        }
+
+
+def patches(copies):
+    """Two kinds of patch, each split into equal copies, which leaves R0 as it is."""
+    contacts = np.kron([[1.0, 0.2], [0.1, 0.7]], np.full((copies, copies), 1 / copies))
+    return Patches(
+        je.Piecewise([0, 11], [0.9, 0.1], period=30),
+        contacts,
+        initial={"S": np.repeat([1e3, 5e3], copies)},
+        pulses={"cull": je.Pulse("I", None, 0.3, at=5, period=30)},
+    )
+
+
+def test_the_route_for_large_models_agrees_with_dense_matrices():
+    small, large = patches(1), patches(11)
+    assert is_large(large)
+    assert not is_large(small)
+    (expected, slopes), (value, large_slopes) = (jax.value_and_grad(je.r0)(model) for model in (small, large))
+    np.testing.assert_allclose(value, expected, rtol=1e-8)
+    for name in ("beta.values.1", "beta.times.1", "pulses.cull.fraction"):
+        np.testing.assert_allclose(large_slopes.parameters[name], slopes.parameters[name], rtol=1e-6)
+    np.testing.assert_allclose(large_slopes.contacts.reshape(2, 11, 2, 11).sum((1, 3)) / 11, slopes.contacts, rtol=1e-6)
+    assert jax.value_and_grad(je.r0)(large.replace({"beta.values": [0, 0]}))[0] == 0
+    np.testing.assert_allclose(je.growth_rate(large), je.growth_rate(small), rtol=1e-7)
+    with pytest.raises(je.SolveError, match="negative"):
+        je.growth_rate(large.replace({"contacts.0.1": -0.01}))
