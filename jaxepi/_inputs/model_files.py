@@ -73,8 +73,14 @@ def read_model(source: Source) -> FileModel | Renewal:
     supplied = _state(source, "disease_free", compartments, names, groups) if "disease_free" in source.content else None
     with source.at():
         return FileModel(
-            *(expanded(compartments, stages), expanded(infected, stages), source.content.get("name", "")),
-            *(tuple(definitions.items()), tuple(flows), tuple(movements), source.document, parameters),
+            compartments=expanded(compartments, stages),
+            infected=expanded(infected, stages),
+            name=source.content.get("name", ""),
+            _definitions=tuple(definitions.items()),
+            _flows=tuple(flows),
+            _movements=tuple(movements),
+            _document=source.document,
+            _parameters=parameters,
             _stages=stages,
             groups=groups,
             initial=initial,

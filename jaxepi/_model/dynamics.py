@@ -184,7 +184,7 @@ class Dynamics:
             arrays = {**{name: jnp.shape(v) for name, v in self.model._values().items() if eqx.is_array(v)}, **shapes}
             listed = ", ".join(f"{name} {shape}" for name, shape in arrays.items() if shape)
             raise ModelError(
-                f"The arrays in `flows` do not fit together: {shorten(listed, 300)}. Give each one entry for each group."
+                f"The arrays in `flows` do not fit together: {shorten(listed, 300)}. Give each one entry per group."
             ) from cause
         drivers, inputs_of = [TIME, *self.forcings], dependencies(traced.jaxpr)
         for (name, flow), inputs in zip(flows.items(), inputs_of, strict=True):

@@ -1,5 +1,6 @@
 """What moves people between compartments: continuous flows, and pulses at set times."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import ModelError, unknown
-from .values import Conditions, as_numbers, as_period, check_now, copy_with, formulas, is_finite, normalise
+from .values import Conditions, as_numbers, as_period, check_now, formulas, is_finite, normalise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +22,9 @@ class Flow:
     rate: Float[ArrayLike, "*shape"]
 
     def _between(self, source: str | None, target: str | None) -> "Flow":
-        return copy_with(self, {"source": source, "target": target})
+        other = copy.copy(self)
+        vars(other).update(source=source, target=target)
+        return other
 
 
 class Infection(Flow):
@@ -40,7 +43,7 @@ class Stay(Flow):
 
     duration: Float[ArrayLike, "*shape"]
 
-    def __init__(self, source: str, target: str | None, duration: Float[ArrayLike, "*shape"]):
+    def __init__(self, source: str | None, target: str | None, duration: Float[ArrayLike, "*shape"]):
         # The rate depends on the past, so it has no value here.
         vars(self).update(source=source, target=target, rate=math.nan, duration=duration)
 

@@ -83,7 +83,8 @@ def movement(
     one shorter than the groups. The flows are called like `name_S_out` and `name_S_in`. By default every compartment
     with groups takes part.
     """
-    rates, flows = jnp.asarray(rates, dtype=float), {}
+    rates = jnp.asarray(rates, dtype=float)
+    flows: dict[str, Flow] = {}
     names = [compartments] if isinstance(compartments, str) else compartments
     for compartment in [c for c in y if jnp.ndim(y[c])] or list(y) if names is None else names:
         people = y[compartment]

@@ -59,7 +59,8 @@ def entrance(name: Any, stages: Stages) -> Any:
 
 def summed(y: Mapping[str, Array], stages: Stages) -> dict[str, Array]:
     """The state with each staged compartment's total in place of its stages."""
-    owners, state = _owners(stages), {}
+    owners = _owners(stages)
+    state: dict[str, Array] = {}
     for name in y:
         owner = owners.get(name, name)
         state[owner] = state[owner] + y[name] if owner in state else y[name]

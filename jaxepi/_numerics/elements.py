@@ -130,7 +130,7 @@ def stay_operators(
 
     ago = count + np.arange(count)[:, None] - np.arange(2 * count)[None]
     skipped = _fraction(start, low, high, (low < start) & (start <= high), start > high)
-    in_part = survivors(skipped, (ago > 0) & (start <= high))
+    in_part = survivors(skipped, (start <= high) & (ago > 0))
     in_period = survivors(jnp.zeros_like(skipped), jnp.asarray((ago > 0) & (ago <= count)))
     repeats = cycles * mean_decay(cycles * per_period) / mean_decay(per_period)
     at_edges = repeats * in_period + jnp.exp(-cycles * per_period) * in_part

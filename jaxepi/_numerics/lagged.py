@@ -75,7 +75,7 @@ class _Carry(NamedTuple):
     passes: Array
     allowance: Array
     saved: Any
-    count: Array
+    written: Array
     tries: Array
     finished: Array
     stalled: Array
@@ -91,8 +91,8 @@ def _loop(method: Method, proceed: Callable, body: Callable, first: Any, buffers
 
 
 def _solver(method: Method, rate_tolerance: Array) -> diffrax.AbstractSolver:
-    solver = method.solver
-    if isinstance(solver, diffrax.AbstractImplicitSolver):
+    solver: Any = method.solver
+    if isinstance(method.solver, diffrax.AbstractImplicitSolver):
         finder = dataclasses.replace(solver.root_finder, rtol=method.rtol, atol=rate_tolerance, norm=max_norm)
         solver = dataclasses.replace(solver, root_finder=finder)
     if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
@@ -198,9 +198,10 @@ def integrate_with_stays(
             vector = interpolant.evaluate(along)
             return rates(t + along * (t1 - t), vector, past)[1] * jnp.exp(vector[total:] - y1[total:])
 
-        inflow = jax.vmap(record, out_axes=1)(ALONG)
+        inflow = jax.vmap(record, out_axes=1)(jnp.asarray(ALONG))
         history = history.filled(place.step, t1 - t, inflow, place.lost + y1[total:])
 
+        assert error is not None
         before, after, error, seen, guess = stop_gradient((y, y1, error, inflow, carry.guess[0]))
         floor = system.floor(before[:total], after[:total])
         passing = jnp.abs(width) * (jnp.abs(seen) @ WEIGHTS)
@@ -228,7 +229,7 @@ def integrate_with_stays(
             value = interpolant.evaluate((ts[inner[1]] - t) / jnp.where(width > 0, t1 - t, 1.0))[:total]
             return inner[0].at[inner[1]].set(value.at[size:].add(inner[2])), inner[1] + 1, -value[size:]
 
-        saving = (carry.saved, carry.count, place.pending)
+        saving = (carry.saved, carry.written, place.pending)
         saved, count, pending = _loop(method, is_inside, save, saving, lambda inner: inner[0], len(ts))
 
         lost, entry = place.lost + y1[total:], t1 - stays.lags
@@ -248,7 +249,7 @@ def integrate_with_stays(
             passes=jnp.where(repeats, carry.passes + 1, 0),
             allowance=choose(allowance, carry.allowance),
             saved=saved,
-            count=count,
+            written=count,
             tries=carry.tries + 1,
             finished=keep & arrives & (event < 0),
             stalled=~keep & ~repeats & ~(dt > epsilon() * jnp.abs(t) + 1e-30 * span + negligible()),
@@ -268,16 +269,20 @@ def integrate_with_stays(
         *(y0[stays.sources], jnp.zeros(system.integrals)),
     )
     first = _Carry(
-        *(
-            start,
-            History.empty(capacity, entries, len(stays.lags)),
-            stop_gradient(jnp.minimum(system.first_step * span, system.longest_step)),
-        ),
-        *((jnp.zeros((entries, len(ALONG))), nobody), zero, jnp.zeros(total), jnp.zeros((len(ts), total)), zero, zero),
-        *(no, no, jnp.zeros(system.nonnegative, dtype=bool), no),
+        place=start,
+        history=History.empty(capacity, entries, len(stays.lags)),
+        dt=stop_gradient(jnp.minimum(system.first_step * span, system.longest_step)),
+        guess=(jnp.zeros((entries, len(ALONG))), nobody),
+        allowance=jnp.zeros(total),
+        saved=jnp.zeros((len(ts), total)),
+        negative=jnp.zeros(system.nonnegative, dtype=bool),
+        **dict.fromkeys(("passes", "written", "tries"), zero),
+        **dict.fromkeys(("finished", "stalled", "forgot"), no),
     )
     final = _loop(method, running, attempt, first, lambda carry: carry.saved, method.max_steps)
     end = final.place
-    saved = jnp.where((jnp.arange(len(ts)) >= final.count)[:, None], jnp.append(end.y, end.pending)[None], final.saved)
+    saved = jnp.where(
+        (jnp.arange(len(ts)) >= final.written)[:, None], jnp.append(end.y, end.pending)[None], final.saved
+    )
     path = Path(saved[:, :size], saved[1:, size:], final.finished, final.stalled, final.negative, end.t, end.y)
     return path, final.forgot

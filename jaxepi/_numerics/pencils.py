@@ -45,7 +45,7 @@ class _Search(NamedTuple):
     low: Scalar
     high: Scalar
     stride: Scalar
-    count: Array
+    trials: Array
     found: Array
 
 
@@ -83,14 +83,14 @@ def _search(pencil: Pencil, args: PyTree, start: Start) -> tuple[_Root, Array, S
         low, high = jnp.where(is_above, search.low, x), jnp.where(is_above, x, search.high)
         newton = x - step + margin(x)
         is_bracketed = jnp.isfinite(high - low)
-        progresses = (search.count % 4 < 3) | ~(jnp.abs(step) > 0.5 * jnp.abs(search.step))
+        progresses = (search.trials % 4 < 3) | ~(jnp.abs(step) > 0.5 * jnp.abs(search.step))
         is_sound = ((step > 0) == is_above) & (newton > low) & (newton < high + margin(x)) & progresses
         is_sound &= is_bracketed | (jnp.abs(step) < search.stride)
         fallback = jnp.where(is_bracketed, (low + high) / 2, x + jnp.where(is_above, -1, 1) * search.stride)
         root = _Root(x - step, right / jnp.linalg.norm(right), left / jnp.linalg.norm(left))
         return _Search(
             *(jnp.where(is_sound, newton, fallback), root, step, low, high),
-            *(search.stride * jnp.where(is_sound, 1, 2), search.count + 1, is_above & (jnp.abs(step) < 3 * margin(x))),
+            *(search.stride * jnp.where(is_sound, 1, 2), search.trials + 1, is_above & (jnp.abs(step) < 3 * margin(x))),
         )
 
     blank, infinity = jnp.zeros(start.source.size), jnp.full((), jnp.inf)
@@ -101,7 +101,7 @@ def _search(pencil: Pencil, args: PyTree, start: Start) -> tuple[_Root, Array, S
 
     def goes_on(search: _Search) -> Array:
         is_open = search.high - search.low > margin(search.trial) / 100
-        return ~search.found & is_open & (search.count < _MAX_TRIALS) & (search.stride < 1e12 * start.scale)
+        return ~search.found & is_open & (search.trials < _MAX_TRIALS) & (search.stride < 1e12 * start.scale)
 
     last = jax.lax.while_loop(goes_on, advance, first)
     matrix, slope = with_slope(pencil(args, True), last.root.x + last.step)

@@ -77,7 +77,7 @@ def _meets_tolerance(resolved: Array) -> Status:
     return Status().require(
         resolved,
         "The delay equation was not solved to the tolerance: its rates or its solution vary too sharply for the mesh. "
-        "Raise `slices` (16 by default) or `rtol`, and declare the times at which rates jump or bend as breakpoints.",
+        "Raise `slices`, to 64 say, or `rtol`, and declare the times at which rates jump or bend as breakpoints.",
     )
 
 

@@ -186,10 +186,10 @@ def linearise(model: Model, rtol: float, slices: int | None, refinement: int) ->
     anywhere = generic(dynamics.assemble(jnp.zeros(len(dynamics.infected)), y0))
     with_rates = [name for name in dynamics.links if name not in dynamics.stays]
     status = claimed_period_holds(dynamics, cycle.period, anywhere, with_rates).then(status)
-    clocks, count = (
-        _clocks(dynamics, cycle),
-        slices or refinement * _SLICES_PER_OSCILLATION * max(cycle.oscillations, 1),
-    )
+    clocks = _clocks(dynamics, cycle)
+    has_breakpoints = any(clock is not None for clock in clocks)
+    # A switch sets off fast transients, which need a finer mesh than a season does.
+    count = slices or refinement * _SLICES_PER_OSCILLATION * max(cycle.oscillations, 1 + has_breakpoints)
     sample = functools.partial(_sample_period, *jax.lax.stop_gradient((model, y0)))
     cuts, samples, (least, followed), resolved = meshes.refine(
         sample, cycle.period, jax.lax.stop_gradient(clocks), count, rtol
@@ -205,5 +205,4 @@ def linearise(model: Model, rtol: float, slices: int | None, refinement: int) ->
     moves = moves + (jumps / mean_decay(drops)[None]).sum(-1) / cycle.period
     mean = Rates(new, moves, hazard + drops.sum(-1) / cycle.period)
     course = Course(elements.snapped(mesh.edges), _as_rates(elements.from_nodes(samples)), drops, jumps)
-    has_breakpoints = any(clock is not None for clock in clocks)
     return Linear(mean, course, durations, routes, kernel, staying, has_breakpoints), status, resolved
