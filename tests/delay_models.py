@@ -13,7 +13,7 @@ class Everything(je.Model):
 
     compartments = ("S", "E", "I", "Q", "R")
     infected = ("E", "I", "Q")
-    initial = {"S": [600, 400], "E": [1e-12, 0], "I": [0, 1e-12]}
+    initial = {"S": [600, 400], "E": [1e-18, 0], "I": [0, 1e-18]}
     pulses = {"tracing": je.Pulse("E", "Q", 0.4, at=0.7, period=1)}
 
     c: je.Parameter = je.Piecewise([0, 0.4], [16.0, 5.0], period=1)

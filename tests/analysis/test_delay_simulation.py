@@ -81,7 +81,7 @@ def test_a_model_with_everything_grows_as_its_linearisation_says():
     model, ts = Everything(), np.arange(7.0)
     infected = je.simulate(model, ts)["I"].sum(-1)
     assert math.log(infected[-1] / infected[-2]) == pytest.approx(
-        float(je.growth_rate(model, slices=8, rtol=1e-6)), abs=1e-6
+        float(je.growth_rate(model, slices=8, rtol=1e-6)), abs=2e-8
     )
 
 
