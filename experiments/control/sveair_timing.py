@@ -26,7 +26,7 @@ def main() -> None:
     with styled():
         picture, (top, bottom) = plt.subplots(2, sharex=True, figsize=(6.4, 5))
         for mean in MEAN_RATES:
-            timed = je.allocate(model, {"p": (0, PIECES * mean)}, "p", budget=mean, schedule=PIECES, starts=2)
+            timed = je.allocate(model, {"p": (0, PIECES * mean)}, "p", budget=mean, schedule=PIECES, starts=1)
             constant, used = float(je.r0(model.replace(p=mean))), np.flatnonzero(timed.values["p"] > 1e-6)
             when = ", ".join(f"{edges[i]:g}-{edges[i + 1]:g}" for i in used)
             rows.append((mean, constant, timed.r0, f"{1 - timed.r0 / constant:.2%}", when, timed.converged))

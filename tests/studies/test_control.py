@@ -192,7 +192,7 @@ def test_a_delayed_model_is_steered_like_its_closed_form(tmp_path):
         """,
     )
     # Whoever arrives at t stays for min(4, 10 - t), so the best u is half of that.
-    plan = je.control(model, {"u": (0, 3)}, 10, "u^2 - E", starts=1)
+    plan = je.control(model, {"u": (0, 3)}, 10, "u^2 - E")
     assert plan.converged
     assert plan.cost == pytest.approx(-(6 * 4 + 16 / 3), rel=2e-5)
 

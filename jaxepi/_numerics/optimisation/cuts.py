@@ -38,13 +38,17 @@ def confirm(problem: Problem, x: Point, rtol: float, floor: float, steps: int) -
     multipliers = np.full(len(here.values) - 1, np.nan)
     for remaining in range(steps, -1, -1):
         scale = max(abs(here.values[0]), floor)
-        if (plan := _plan(tangents, here, scale, _REACH)) is None:
+        if (plan := _plan(tangents, here, scale, _REACH, rtol)) is None:
             break
         multipliers, broken = scale * plan.multipliers, violation(here.values)
-        if broken <= slack() and -plan.change <= rtol:
+        if broken <= slack(rtol) and -plan.change <= rtol:
             return Optimum(here.x, here.values, multipliers, True)
-        is_stuck = broken > slack() and plan.violation > (1 - 1e-3) * broken
-        if is_stuck or not remaining or (radius < _REACH and (plan := _plan(tangents, here, scale, radius)) is None):
+        is_stuck = broken > slack(rtol) and plan.violation > (1 - 1e-3) * broken
+        if (
+            is_stuck
+            or not remaining
+            or (radius < _REACH and (plan := _plan(tangents, here, scale, radius, rtol)) is None)
+        ):
             break
         price = max(price, 2 * plan.multipliers.sum())
         x = np.clip(here.x + plan.step, 0.0, 1.0)
@@ -59,7 +63,7 @@ def confirm(problem: Problem, x: Point, rtol: float, floor: float, steps: int) -
     return Optimum(here.x, here.values, multipliers, False)
 
 
-def _plan(tangents: list[_Tangent], here: _Tangent, scale: float, radius: float) -> _Plan | None:
+def _plan(tangents: list[_Tangent], here: _Tangent, scale: float, radius: float, rtol: float) -> _Plan | None:
     """Solve the linear programme. Its variables are the step, the cost and the violation, all in units of `radius`."""
     from scipy.optimize import linprog
 
@@ -86,7 +90,7 @@ def _plan(tangents: list[_Tangent], here: _Tangent, scale: float, radius: float)
     rows = np.column_stack([np.concatenate(slopes), -1.0 * (owner == 0), -1.0 * (owner > 0)])
     box = np.column_stack([np.maximum(-here.x / radius, -1.0), np.minimum((1 - here.x) / radius, 1.0)])
     # A violation within rounding is not worth a step.
-    left = violation(here.values) / radius if violation(here.values) <= slack() else 0.0
+    left = violation(here.values) / radius if violation(here.values) <= slack(rtol) else 0.0
     found = linprog(
         np.append(np.zeros(len(here.x)), [1.0, _PENALTY]),
         A_ub=rows,

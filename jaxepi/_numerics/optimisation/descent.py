@@ -20,17 +20,17 @@ def descend(problem: Problem, x: Point, rtol: float, floor: float, sizes: Point 
     """
     sizes = np.ones(len(x)) if sizes is None else sizes
     optimum = _minimum(problem, x, rtol, floor, sizes)
-    if violation(optimum.values) <= slack():
+    if violation(optimum.values) <= slack(rtol):
         return optimum
     x = min(x, optimum.x, key=lambda point: violation(problem.values(point)))
-    if (worst := violation(problem.values(x))) > slack():
+    if (worst := violation(problem.values(x))) > slack(rtol):
         least = _minimum(Elastic(problem, worst, 1.0, 0.0), np.append(x, 1.0), rtol, 1e-3, np.append(sizes, 1.0))
         x = least.x[:-1]
-        if violation(values := problem.values(x)) > slack():
+        if violation(values := problem.values(x)) > slack(rtol):
             return Optimum(x, values, np.full(len(values) - 1, np.nan), least.stationary)
     optimum = _minimum(problem, x, rtol, floor, sizes)
     values = problem.values(x)
-    return optimum if violation(optimum.values) <= slack() else Optimum(x, values, np.nan * values[1:], False)
+    return optimum if violation(optimum.values) <= slack(rtol) else Optimum(x, values, np.nan * values[1:], False)
 
 
 def _minimum(problem: Problem, x: Point, rtol: float, floor: float, sizes: Point) -> Optimum:
@@ -86,4 +86,4 @@ def _slsqp(problem: Problem, start: Point, tolerance: float, floor: float, sizes
     if found.success and np.isfinite(problem.values(point(found.x))).all():
         return point(found.x)
     # After a failure the last point need not be the best.
-    return min(visited, key=lambda visit: (max(violation(visit[1]), 100 * slack()), visit[1][0]))[0]
+    return min(visited, key=lambda visit: (max(violation(visit[1]), 100 * slack(), 100 * tolerance), visit[1][0]))[0]

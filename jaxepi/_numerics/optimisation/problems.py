@@ -44,9 +44,9 @@ def violation(values: Values) -> float:
     return float(values[1:].max(initial=0.0)) if np.isfinite(values).all() else np.inf
 
 
-def slack() -> float:
-    """The violation that is put down to rounding."""
-    return by_precision(1e-9, 1e-5)
+def slack(rtol: float = 0.0) -> float:
+    """The violation that is put down to rounding, or that is negligible beside a tolerance on the cost."""
+    return max(by_precision(1e-9, 1e-5), rtol / 100)
 
 
 def best_of(optima: list[Optimum], allowed: float, rtol: float) -> Optimum:

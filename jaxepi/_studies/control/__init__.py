@@ -11,13 +11,12 @@ from ..._errors import JaxepiError, ModelError, shorten, unknown
 from ..._model.layout import Layout
 from ..._model.model import Model
 from ..._model.values import formulas
-from ..._numerics.precision import by_precision
 from ..allocation.quantities import Quantity, Written, WrittenLimit, as_limits, as_quantity
 from ..allocation.ranges import Ranges, Vary, check_vary, given_value
 from ..progress import progress_bar
 from .curves import can_follow_curve, with_curves
 from .outcomes import Outcome, with_numbers
-from .refinement import allowed_violation, optimise
+from .refinement import optimise
 from .result import Control
 from .setting import MOST_KNOTS, Setting
 from .task import Task
@@ -57,10 +56,11 @@ def control(
         constant: the names in `vary` that get one number in place of a curve.
         intervals: a fixed number of equal intervals between the knots. By default knots are added where they help.
         starts: from how many different plans to search.
-        rtol: the relative tolerance of the cost, 1e-5 by default. Limits hold to ten times this, and to 0.1% at worst.
+        rtol: the relative tolerance of the cost, by default 1e-5, or 1e-4 for curves with delays, great stiffness
+            or free numbers. Limits hold to ten times this, and to 0.1% at worst.
     """
     check_vary(model, vary)
-    rtol = check_tolerance(rtol, by_precision(1e-5, 1e-3))
+    rtol = None if rtol is None else check_tolerance(rtol, rtol)
     if cost is None and final_cost is None:
         raise JaxepiError("There is nothing to minimise. Give a cost, a final cost or both.")
     if intervals is not None and check_count(intervals, "intervals") >= MOST_KNOTS:
@@ -79,13 +79,13 @@ def control(
     )
     with progress_bar("control", None, progress, unit=" solves") as bar:
         setting = Setting(model, task, curves, numbers, length, bar.update)
-        knots, x, found, doubt = optimise(setting, intervals, rtol, check_count(starts, "starts"))
+        knots, x, found, allowed, doubt = optimise(setting, intervals, rtol, check_count(starts, "starts"))
 
     plan = setting.plan(knots, x)
     model, length = with_numbers(task, model, plan.numbers, length)
     times, controls = knots * float(length), Layout(dict(task.curves)).split(plan.curves)
     worst, shortfall = _worst_excess(setting, found)
-    feasible = worst <= allowed_violation(rtol)
+    feasible = worst <= allowed
     if not feasible:
         warnings.warn(shortfall, RuntimeWarning, stacklevel=2)
     elif doubt is not None:

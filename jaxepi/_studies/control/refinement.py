@@ -8,6 +8,7 @@ from jaxtyping import Bool
 
 from ..._model.forcings import Forcing, Fourier, period_of
 from ..._numerics.optimisation.problems import Optimum, Point, violation
+from ..._numerics.precision import by_precision
 from ..._numerics.status import deliver
 from .outcomes import Outcome, Times, filled, jumps, subdivided
 from .setting import ENDS, Setting, is_usable
@@ -21,23 +22,23 @@ Problem = Transcription | Shooting
 
 
 class Answer(NamedTuple):
-    """The curves, their outcome, and why they have not converged, if they have not."""
+    """The curves, their outcome, the violation that is allowed, and why they have not converged, if they have not."""
 
     knots: Times
     x: Point
     outcome: Outcome
+    allowed: float
     doubt: str | None
 
 
-def allowed_violation(rtol: float) -> float:
-    return min(10 * rtol, 1e-3)
-
-
-def optimise(setting: Setting, intervals: int | None, rtol: float, starts: int) -> Answer:
+def optimise(setting: Setting, intervals: int | None, rtol: float | None, starts: int) -> Answer:
     knots = _first_knots(setting) if intervals is None else np.linspace(0.0, 1.0, intervals + 1)
     knots = knots if setting.controls else ENDS
     problem: Problem = Transcription.of(setting, knots) or Shooting.of(setting, knots)
-    allowed = allowed_violation(rtol)
+    # Without second derivatives, a further digit for a curve takes minutes.
+    is_slow = isinstance(problem, Shooting) and setting.controls
+    rtol = rtol or by_precision(1e-4 if is_slow else 1e-5, 1e-3)
+    allowed = min(10 * rtol, 1e-3)
     best = problem.first_optimum(rtol, allowed, starts)
     is_settled, retries, last_gain = intervals is not None or not setting.controls, 0, 0.0
     for _ in range(_ROUNDS):
@@ -46,7 +47,7 @@ def optimise(setting: Setting, intervals: int | None, rtol: float, starts: int) 
         checks = max(4 * len(problem.nodes), 4000 * (problem.tested_at is None)) if setting.task.limits else 0
         found = setting.outcome(setting.plan(knots, best.x), filled(problem.nodes if checks else ENDS, checks))
         deliver(None, found.status, throw=True)
-        answer = Answer(knots, best.x, found, None)
+        answer = Answer(knots, best.x, found, allowed, None)
         if not (is_usable(found) and np.isfinite(best.values).all()):
             return answer._replace(doubt="the cost or a limit is not finite there")
         tolerance = rtol * max(abs(best.values[0]), 1e-10 * setting.typical)

@@ -10,12 +10,14 @@ import numpy as np
 from ..._numerics.optimisation.descent import descend
 from ..._numerics.optimisation.exploration import explore, scattered_points
 from ..._numerics.optimisation.problems import Jacobian, Optimum, Point, Values, best_of
+from ..._numerics.precision import by_precision
 from ..allocation.quantities import differences
 from .grid import merged
 from .outcomes import Times, filled, in_batches, outcome_slopes, rejoined, subdivided
 from .setting import ENDS, MOST_KNOTS, Setting
 
-_DIRECTIONS = 32
+# One more than the first intervals, so that one solve serves a single curve.
+_DIRECTIONS = 33
 _MOST_VARIABLES = 500
 
 
@@ -49,13 +51,16 @@ class Shooting:
         points = np.stack([setting.level(self.knots, level) for level in levels])
         values = np.stack([self.values(x) for x in points])
         setting.use_typical(float(np.median(np.abs(values[np.isfinite(values).all(1), 0]))))
-        found = explore(self, points, values, starts)
+        # Every derivative is costly here, so several starts are kept for free numbers, which often have several minima.
+        found = explore(self, points, values, starts if setting.task.numbers else 1)
         return best_of([self.next_optimum(x, None, rtol, allowed) for x in found], allowed, rtol)
 
     def next_optimum(self, x: Point, last: Optimum | None, rtol: float, allowed: float) -> Optimum:
         # In these units the cost of a curve bends about equally in every direction, however the knots are spaced.
         sizes = 0.5 / np.sqrt(np.maximum(self.setting.shares(self.knots), 1e-4))
-        return descend(self, x, rtol / (3 if self.setting.controls else 100), 1e-12 * self.setting.typical, sizes)
+        # The test adds up the slopes of all the variables, which overstates what a curve can gain. Free numbers are
+        # answers in themselves, and near a minimum they are only as accurate as the root of the cost's error.
+        return descend(self, x, rtol * (10 if self.setting.controls else 0.01), 1e-12 * self.setting.typical, sizes)
 
     def values(self, x: Point) -> Values:
         found = self.setting.outcome(self.setting.plan(self.knots, x), self._times)
@@ -86,7 +91,12 @@ class Shooting:
 
     def _jacobian(self, knots: Times, x: Point) -> Jacobian:
         setting = self.setting
-        arguments = setting.arguments(setting.plan(knots, x))
+        setup, *rest = setting.arguments(setting.plan(knots, x))
+        if setting.controls:
+            # Slopes only steer the search, so a looser solve does.
+            method = dataclasses.replace(setup.options.method, rtol=by_precision(1e-6, 1e-5))
+            setup = dataclasses.replace(setup, options=dataclasses.replace(setup.options, method=method))
+        arguments = (setup, *rest)
         spans = in_batches(self._times) if setting.task.limits else [ENDS]
         batch, count = _DIRECTIONS if setting.controls else len(x), len(knots) * setting.controls
         widths = np.append(np.tile(setting.curves.width, len(knots)), setting.numbers.width)

@@ -27,7 +27,7 @@ _ROWS = 21
 @click.option("--final-limit", "final_limits", help="What must hold at the end. Repeats.", **_LIMIT)
 @click.option("--constant", multiple=True, metavar="NAME", help="Choose one number for this, not a curve. Repeats.")
 @click.option("--intervals", type=int, metavar="N", help="Use N equal intervals between knots.  [default: automatic]")
-@click.option("--rtol", type=float, help="The relative tolerance of the cost.  [default: 1e-5]")
+@click.option("--rtol", type=float, help="The relative tolerance of the cost.  [default: 1e-5, or 1e-4 with delays]")
 @starts_option
 @click.option("--out", metavar="FILE.csv", help="Write the curves to a file.")
 @click.option("--plot", metavar="FILE.png", help="Draw the plan beside doing nothing.")
