@@ -1,4 +1,4 @@
-"""Influenza in a boarding school, 1978, against values found with SciPy and with Stan.
+"""Influenza in a boarding school, 1978, against values found without jaxepi.
 
 The file is `influenza_england_1978_school` of the R package outbreaks, as CSV. The Bayesian row has the priors of
 Stan's case study of this outbreak.

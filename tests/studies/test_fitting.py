@@ -151,6 +151,14 @@ def test_a_ridge_is_named_and_what_lies_across_it_keeps_its_interval():
     assert np.isfinite(fit.forecast()["high"]).all()
 
 
+def test_a_value_that_runs_to_zero_has_only_an_upper_limit():
+    table = pd.DataFrame({"day": DAYS, "ill": sir(1.7, 0.5)[1] - 2})
+    fit = school(table, observe="ill=I+background", free="beta,background", likelihood="normal", values={"gamma": 0.5})
+    assert fit.converged and any("background runs towards 0" in note for note in fit.notes)
+    _, low, high = fit.profile("background")
+    assert low == 0 and 0.01 < high < 2
+
+
 def test_stopping_early_is_not_convergence():
     fit = school(starts=1, max_iterations=2)
     assert not fit.converged and fit.r0_interval is None

@@ -92,11 +92,11 @@ def posterior(
         **description: `time`, `observe`, `free`, `likelihood`, `values`, `bounds`, `priors` and the settings of `fit`.
     """
     require_numpyro()
-    sizes = {name: check_count(n, name) for name, n in (("chains", chains), ("draws", draws), ("warmup", warmup))}
-    if draws < 4:
+    chains, warmup = check_count(chains, "chains"), check_count(warmup, "warmup")
+    if check_count(draws, "draws") < 4:
         raise JaxepiError("draws must be at least 4, for the chains' halves to be compared.")
     search = _search(level, starts, max_iterations, seed, progress)
-    return sample_posterior(_problem(model, data, **description), **sizes, **search)
+    return sample_posterior(_problem(model, data, **description), chains=chains, draws=draws, warmup=warmup, **search)
 
 
 def _search(level: float, starts: int | None, max_iterations: int, seed: int, progress: bool | None) -> dict[str, Any]:

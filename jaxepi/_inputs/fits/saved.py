@@ -54,8 +54,8 @@ def load_fit(path: PathLike, *, model: Model | None = None) -> Fit | Posterior:
     if not isinstance(record, dict) or record.get("format") != _FORMAT:
         raise DataError(f"{path} is not a saved fit. Write one with save_fit or `jaxepi fit --out`.")
     if record.get("version") != _VERSION:
-        found = shorten(repr(record.get("version")))
-        raise DataError(f"{path} is a fit of version {found}, and this jaxepi reads version {_VERSION}. Upgrade it.")
+        theirs = shorten(repr(record.get("version")))
+        raise DataError(f"{path} is a fit of version {theirs}, and this jaxepi reads version {_VERSION}. Upgrade it.")
     try:
         result = _result(record["result"], _problem(record["problem"], model))
         _ = result.model
@@ -156,7 +156,7 @@ def _problem(record: Mapping[str, Any], own: Model | None) -> Problem:
         model=model_from(record["model"], own),
         extras=OrderedDict((name, as_numbers(value, name)) for name, value in record["extras"].items()),
         series=tuple(series),
-        timeline=Timeline(origin=origin, months=_of_type(int, times["months"]), **lengths),
+        timeline=Timeline(origin=origin, months=int(_number(times["months"])), **lengths),
         start=_numbers(record["start"]),
         spreads=tuple(one["spread"] for one in record["series"]),
         fixed=_numbers(record["fixed"]),
@@ -211,7 +211,7 @@ def _result(record: Mapping[str, Any], problem: Problem) -> Fit | Posterior:
         )
         samples = dict(zip(names, draws, strict=True))
         result = Posterior(
-            *shared, samples=samples, r_hat=r_hat, ess=ess, divergences=_of_type(int, record["divergences"])
+            *shared, samples=samples, r_hat=r_hat, ess=ess, divergences=int(_number(record["divergences"]))
         )
     else:
         result = Fit(*shared, log_likelihood=_number(record["log_likelihood"]), method=record["method"])

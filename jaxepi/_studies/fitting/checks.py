@@ -1,10 +1,11 @@
 """Signs that a fit, or its intervals, should not be taken at face value."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
 from ..._errors import shorten
+from .curvature import MEANINGLESS
 from .likelihoods import SMALLEST_COUNT, slices, variance
 from .objective import Objective, Point
 
@@ -44,3 +45,26 @@ def doubts(objective: Objective, point: Point) -> Iterator[str]:
                 f"Successive residuals of {name} are correlated ({correlation:.2f}): the model misses part of the "
                 "pattern, and the intervals are too tight."
             )
+
+
+def vagueness(objective: Objective, point: Point, unidentified: Collection[str]) -> Iterator[str]:
+    """Why these parameters have no interval."""
+    problem, space, tangled = objective.problem, objective.space, []
+    for i, name in enumerate(problem.start):
+        if name not in unidentified:
+            continue
+        has_no_effect = space.is_log[i] and point.information[i, i] < MEANINGLESS**-2
+        travelled = point.z[i] - space.start[i] if has_no_effect else 0.0
+        if travelled > 1 and name in problem.spreads:
+            yield f"{name} has no upper limit: the counts vary no more than Poisson counts do."
+        elif travelled > 1:
+            yield f"{name} runs towards infinity, so the data give it no upper limit. Its profile gives a lower one."
+        elif travelled < -1:
+            yield f"{name} runs towards 0. Its profile gives an upper limit. If it may be negative, give it bounds."
+        else:
+            tangled.append(name)
+    if tangled:
+        yield (
+            f"The data do not identify {shorten(', '.join(tangled), 300)}: very different values fit about as well. "
+            "Fix one of them, give it a prior, or observe another series."
+        )

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._analysis.thresholds import r0, r0_averaged
-from ..._errors import JaxepiError, SolveError, shorten, unknown
+from ..._errors import JaxepiError, SolveError, unknown
 from ..._model.model import Model
 from ..progress import progress_bar
 from .bands import Rollout
-from .checks import doubts, impossible_rows
+from .checks import doubts, impossible_rows, vagueness
 from .curvature import MEANINGLESS, Curvature, curvature_at, gradient_of, normal_quantile, parameter_intervals
 from .estimate import Ends, Estimate, Interval, Summary
 from .objective import Objective, Point
@@ -135,16 +135,7 @@ class Fit(Estimate):
         notes = list(doubts(self._objective, self._point))
         if not self.converged:
             return Summary(dict.fromkeys(self.estimates), tuple(notes))
-        vague = list(self.unidentified)
-        for name, series in zip(self._problem.spreads, self._problem.series, strict=True):
-            if name in vague and series.likelihood == "negbin" and self.estimates[name] > series.values.mean():
-                vague.remove(name)
-                notes.append(f"{name} has no upper limit: the counts vary no more than Poisson counts do.")
-        if vague:
-            notes.append(
-                f"The data do not identify {shorten(', '.join(vague), 300)}: very different values fit about as well. "
-                "Fix one of them, give it a prior, or observe another series."
-            )
+        notes += vagueness(self._objective, self._point, self.unidentified)
         if self._method == "hessian":
             if not self._curvature.is_hessian:
                 notes.append("The likelihood is cut off or has a corner here, so intervals are rough. Profile them.")

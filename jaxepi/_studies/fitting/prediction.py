@@ -112,7 +112,7 @@ def _expected(
             steps = solution.incidence(name.removeprefix("incidence(").removesuffix(")"))
             moved[name] = jax.ops.segment_sum(steps, rows.owner, len(rows.last))
 
-    def value(index: Array, moved: dict[str, Array]) -> Array:
+    def value(index: ArrayLike, moved: dict[str, Array]) -> Array:
         states = {name: path[index] for name, path in solution.states.items()}
         known = {**names_at(model, solution.ts[index], states), **extras, **moved}
         for name in expression.names:

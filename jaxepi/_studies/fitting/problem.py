@@ -108,7 +108,7 @@ def describe(
     def spreads_under(name: str) -> list[str]:
         return [] if name in own | mentioned else entries(name, named_spreads)
 
-    extras = OrderedDict((name, np.asarray(_NEW_VALUE)) for name in free if is_extra(name))
+    extras: Any = OrderedDict((name, np.asarray(_NEW_VALUE)) for name in free if is_extra(name))
     given_spreads, changes = {}, {}
     for name, value in values.items():
         if is_extra(name):
@@ -129,10 +129,10 @@ def describe(
         raise ModelError("Nothing is free. Name the parameters to estimate, as in free='beta,gamma' (--free).")
     fixed = {name: value for name, value in given_spreads.items() if name not in freed_spreads}
     start = {name: float(numbers[name]) for name in chosen}
-    for one, name in zip(series, spreads, strict=True):
-        if name is not None and name not in fixed:
+    for one, spread in zip(series, spreads, strict=True):
+        if spread is not None and spread not in fixed:
             usual = 10.0 if one.likelihood == "negbin" else float(np.std(one.values)) or 1.0
-            start[name] = given_spreads.get(name, usual)
+            start[spread] = given_spreads.get(spread, usual)
     limits, beliefs = _read_bounds(bounds, start), _read_priors(priors, start)
     return Problem(
         model, extras, tuple(series), timeline, start, spreads, fixed, limits, beliefs, options, tuple(notes)

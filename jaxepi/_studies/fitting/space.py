@@ -85,7 +85,7 @@ def _plain_role(problem: Problem, name: str) -> Role:
     effect = float(np.linalg.norm(np.asarray(jacobian)[:, position]))
     unit = float(np.linalg.norm(np.asarray(mean))) / effect if effect > 0 else 1.0
     unit = unit if 0 < unit < math.inf else 1.0
-    start[position] = -0.1 * unit
+    start[position] = -1e-4 * unit
     mean, _, status = problem.predictor(start)
     return Role(unit=unit) if status.ok and np.min(np.asarray(mean)) >= 0 else Role(usual=POSITIVE, seed=0.1 * unit)
 
