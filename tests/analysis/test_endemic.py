@@ -124,6 +124,29 @@ def test_a_counter_is_left_out_and_the_eigenvalues_have_gradients():
     assert_allclose(jax.grad(frequency)(1.05), (frequency(1.05 + 1e-6) - frequency(1.05 - 1e-6)) / 2e-6, rtol=1e-6)
 
 
+class Weighted(je.Model):
+    """S + weight * I is conserved."""
+
+    compartments = ("S", "I")
+    infected = ("I",)
+    initial = {"S": 9, "I": 1}
+
+    weight: je.Parameter
+
+    def flows(self, t, y):
+        return {
+            "infection": je.Infection(None, "I", y.S * y.I),
+            "use": je.Flow("S", None, self.weight * y.S * y.I),
+            "recovery": je.Flow("I", None, y.I),
+            "return": je.Flow(None, "S", self.weight * y.I),
+        }
+
+
+def test_a_parameter_may_weight_a_conserved_total():
+    value, slope = jax.value_and_grad(lambda weight: je.endemic(Weighted(weight)).state["I"])(2.0)
+    assert_allclose([value, slope], [1 + 8 / 2, -8 / 2**2], rtol=1e-12)
+
+
 def test_deaths_from_the_disease(tmp_path):
     model = from_text(tmp_path, DEADLY)
     result = je.endemic(model)

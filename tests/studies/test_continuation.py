@@ -88,6 +88,15 @@ def test_period_doubling():
     assert legend(je.endemic(measles(0.05))) == {"E", "I"}
 
 
+def test_the_doubled_orbit_begins_where_the_annual_one_doubles():
+    result = je.continuation(measles(0.1), {"beta.amplitude": (0, 0.3)}, periods=2)
+    assert kinds(result) == ["period_doubling"] * 2 and result.converged
+    first, second = result.bifurcations
+    assert_allclose(first.value, 0.05417, rtol=0, atol=5e-6)
+    # Simulations end on 2 years at 0.2, and on 4 at 0.26.
+    assert 0.2 < second.value < 0.26
+
+
 @pytest.mark.parametrize(
     ("vary", "message"),
     [
