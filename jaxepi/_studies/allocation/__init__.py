@@ -5,6 +5,7 @@ import numbers
 import warnings
 from collections.abc import Iterable
 
+import jax.numpy as jnp
 import numpy as np
 
 from ..._analysis.options import check_count
@@ -112,8 +113,8 @@ def _with_schedules(model: Model, vary: Vary, pieces: int) -> tuple[Model, list[
         raise ModelError("A schedule needs a whole parameter to vary, and one that no pulse or other parameter names.")
     if (length := period(model) or model.period) is None:
         raise ModelError("A schedule needs a period, and this model is constant. Give it a forcing, or set `period`.")
-    times = np.arange(pieces) * length / pieces
-    tables = {name: Piecewise(times, np.stack([given_value(model, name)] * pieces), length) for name in names}
+    times = jnp.arange(pieces) * length / pieces
+    tables = {name: Piecewise(times, jnp.array([given_value(model, name)] * pieces), length) for name in names}
     return model.replace(tables), names
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -122,10 +122,10 @@ class Policies:
         for slices in (None, 256, 1024):
             self._slices, self._known = slices, {}
             inside = self.points[: self.inside]
-            if (failed := next((x for x in inside if not np.isfinite(self.rows(x)[0][R0])), None)) is None:
+            if not (failed := [x for x in inside if not np.isfinite(self.rows(x)[0][R0])]):
                 return
-            self._explain(failed)
-        raise SolveError(f"R0 cannot be computed with {self.ranges.describe(failed)}. Narrow the bounds.")
+            self._explain(failed[0])
+        raise SolveError(f"R0 cannot be computed with {self.ranges.describe(failed[0])}. Narrow the bounds.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,7 +133,7 @@ class Goal:
     """Minimise one of the first two rows, within the limits, with the other at most `ceiling` if that is given."""
 
     policies: Policies
-    row: Literal[0, 1]
+    row: int
     ceiling: float | None
 
     @property

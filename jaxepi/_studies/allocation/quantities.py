@@ -1,10 +1,11 @@
 """Costs and limits, written as text or as functions."""
 
 import dataclasses
+import functools
 import numbers
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -138,7 +139,7 @@ def as_quantity(written: Any, role: str) -> Quantity:
         raise JaxepiError(f"{role} must be an expression or a function: got {shorten(repr(written))}.")
     name = getattr(written, "__name__", "<lambda>")
     # Wrapped if it cannot be hashed, as a module that holds arrays cannot.
-    source = (lambda *arguments: written(*arguments)) if isinstance(written, eqx.Module) else written
+    source = functools.partial(cast(Callable, written)) if isinstance(written, eqx.Module) else written
     return Quantity(role if name == "<lambda>" else name, source)
 
 

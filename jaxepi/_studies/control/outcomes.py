@@ -123,9 +123,9 @@ def outcome(
 
     def moment(t: Array, states: dict[str, Array]) -> Moment:
         frozen, state = resolved.at(t), State(states)
-        rates = {name: flow.rate for name, flow in frozen.flows(frozen._frozen_time, state).items()}
+        flows = frozen.flows(t if frozen._frozen_time is None else frozen._frozen_time, state)
         shapes = {name: people.shape[1:] for name, people in solution._incidence.items()}
-        rates = {name: jnp.broadcast_to(rate, shapes[name]) for name, rate in rates.items()}
+        rates = {name: jnp.broadcast_to(flow.rate, shapes[name]) for name, flow in flows.items()}
         return Moment(resolved, frozen, t, state, rates)
 
     with failures_as_nan():

@@ -133,7 +133,7 @@ class Setting:
                 return found
             failed.append(found)
         status = failed[0].status
-        if not self.is_stiff and status.code and "stiff" in status.messages[int(status.code) - 1]:
+        if not self.is_stiff and status.code and "stiff" in status.messages[np.asarray(status.code) - 1]:
             self.use_solver(stiff=True)
             return self._first_outcome()
         middle = [ranges.describe(np.full(ranges.layout.size, 0.5)) for ranges in (self.curves, self.numbers)]
@@ -153,10 +153,9 @@ class Setting:
 
 
 def _on_host(found: Outcome) -> Outcome:
-    measured = jax.tree.map(lambda array: np.asarray(array, dtype=float), found[:4])
-    status = found.status
-    return Outcome(*measured, found.solution, type(status)(int(status.code), status.time, status.messages))
+    cost, totals, path, times = jax.tree.map(lambda array: np.asarray(array, dtype=float), found[:4])
+    return Outcome(cost, totals, path, times, found.solution, jax.tree.map(np.asarray, found.status))
 
 
 def is_usable(found: Outcome) -> bool:
-    return found.status.code == 0 and all(np.isfinite(array).all() for array in jax.tree.leaves(found[:3]))
+    return bool(found.status.code == 0) and all(np.isfinite(array).all() for array in jax.tree.leaves(found[:3]))

@@ -27,6 +27,10 @@ _UNSTABLE = 0.3
 class Transcription:
     """The cost, the budgets and final limits, and the limits at each of the `tested_at` times, for given `knots`."""
 
+    knots: Times
+    nodes: Times
+    _last: tuple[Point, tuple]
+
     def __init__(self, setting: Setting):
         self.setting, self.tolerance = setting, 1e-3
         initial, infected, clocks = steps.structure(setting.task, setting.model, setting.given.curves[0])
