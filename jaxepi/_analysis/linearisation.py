@@ -251,6 +251,7 @@ def _pulses(dynamics: Dynamics, mesh: meshes.Mesh) -> tuple[Stack | None, Matrix
     for pulse in pulses.values():
         # Moving everybody would take an infinite rate.
         fraction = pulse.fraction - jax.lax.stop_gradient(jnp.maximum(pulse.fraction - (1 - epsilon()), 0.0))
+        assert pulse.period is not None
         rate = jnp.broadcast_to(-jnp.log1p(-fraction) * pulse.at.size / pulse.period, layout.shapes[pulse.source])
         source = layout.positions([pulse.source])
         steady = steady.at[source, source].add(rate.ravel())

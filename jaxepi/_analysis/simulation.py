@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import diffrax
@@ -45,7 +45,7 @@ class Options:
 
 def simulate(
     model: Model,
-    ts: Float[ArrayLike, " times"],
+    ts: Float[ArrayLike, " times"] | Sequence[float],
     *,
     solver: diffrax.AbstractSolver | None = None,
     rtol: float | None = None,

@@ -4,10 +4,11 @@ from collections import OrderedDict
 from typing import TYPE_CHECKING
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import ModelError, unknown
+from .._errors import ModelError, shorten, unknown
 from .._model.stages import Stages, stage_names, summed
 
 if TYPE_CHECKING:
@@ -59,6 +60,19 @@ class Solution(eqx.Module):
             for group in np.ndindex(values.shape[1:])
         }
         return pd.DataFrame(columns, index=pd.Index(np.asarray(self.ts), name="t"))
+
+    def __repr__(self) -> str:
+        if not self._is_table():
+            return f"Solution of {', '.join(self.states)} (batched or traced)"
+        table = self.to_frame().to_string(max_rows=12, max_cols=12)
+        return f"{table}\nWith the incidence of: {shorten(', '.join(self._incidence), 200)}"
+
+    def _repr_html_(self) -> str | None:
+        return self.to_frame().to_html(max_rows=12, max_cols=20) if self._is_table() else None
+
+    def _is_table(self) -> bool:
+        is_known = all(eqx.is_array(leaf) and not isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self))
+        return is_known and self.ts is not None and self.ts.ndim == 1
 
     def _column(self, name: str, index: tuple[int, ...]) -> str:
         if index and self.groups:

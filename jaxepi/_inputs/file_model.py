@@ -85,6 +85,10 @@ class FileModel(Model):
     def _structure(self) -> dict[str, Any]:
         return {"period": self.period, "groups": self.groups}
 
+    def _routes(self) -> list[tuple[str, str]]:
+        rates = {flow.name: f": {'after ' * flow.is_stay}{flow.rate.text}" for flow in self._flows}
+        return [(name, route + rates.get(name, "")) for name, route in super()._routes()]
+
     def _takes_forcing(self, name: str) -> bool:
         return True
 

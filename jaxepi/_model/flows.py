@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import ModelError, unknown
+from .printing import written
 from .values import Conditions, as_numbers, as_period, check_now, formulas, is_finite, normalise
 
 
@@ -68,6 +69,9 @@ class Pulse(eqx.Module):
         )
         if not formulas(self):
             check_now(self, Pulse._conditions)
+
+    def __repr__(self) -> str:
+        return written(self)
 
     def _conditions(self) -> Conditions:
         yield (self.fraction >= 0) & (self.fraction <= 1), "A pulse's fraction must lie between 0 and 1."

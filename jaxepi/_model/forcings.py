@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import ModelError
+from .printing import written
 from .values import (
     Conditions,
     as_numbers,
@@ -36,6 +37,9 @@ class Forcing(eqx.Module):
     def __init_subclass__(cls, **kwargs: Any):
         keep_period_static(cls)
         super().__init_subclass__(**kwargs)
+
+    def __repr__(self) -> str:
+        return written(self)
 
     @abc.abstractmethod
     def __call__(self, t: Float[ArrayLike, ""]) -> Float[Array, "*shape"]:

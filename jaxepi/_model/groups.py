@@ -30,8 +30,8 @@ def has_labels(value: Any) -> bool:
     return hasattr(value, "to_numpy") and type(getattr(value, "index", None)).__name__ not in ("RangeIndex", "NoneType")
 
 
-def _order(labels: Iterable[Any], groups: Groups, name: str, complete: bool = True) -> list[int | None]:
-    """Where each group is among `labels`."""
+def _order(labels: Iterable[Any], groups: Groups, name: str, complete: bool = True) -> list[Any]:
+    """Where each group is among `labels`, or None."""
     listed = list(map(str, labels))
     positions = {label: i for i, label in enumerate(listed)}
     if len(positions) < len(listed):

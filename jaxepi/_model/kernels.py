@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._errors import ModelError
 from .._numerics.decays import mean_decay, mean_weighted_decay
+from .printing import written
 from .values import Conditions, as_numbers, check_now, dynamic_fields, formulas, normalise
 
 Number = Float[ArrayLike, ""]
@@ -54,6 +55,9 @@ class Kernel(eqx.Module):
     def _abscissa(self) -> Float[ArrayLike, ""]:
         """The transform exists where the real part of z is above this."""
         return -math.inf
+
+    def __repr__(self) -> str:
+        return written(self)
 
     def __check_init__(self) -> None:
         values: dict[str, Any] = {

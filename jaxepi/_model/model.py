@@ -1,6 +1,7 @@
 """The base class of all models."""
 
 import abc
+import contextlib
 import dataclasses
 import re
 from collections import OrderedDict
@@ -8,6 +9,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -16,6 +18,7 @@ from .flows import Flow, Pulse, State
 from .forcings import Forcing, Function
 from .groups import Groups, as_groups, has_labels, in_group_order
 from .names import Parameters, changed, flatten, named_arrays, validated
+from .printing import paragraph, written
 from .stages import Stages, add_stages, entrance, staged_pulses, summed
 from .values import (
     Conditions,
@@ -104,6 +107,30 @@ class Model(eqx.Module):
         frozen = {name: jnp.asarray(f(time), dtype=float) for name, f in resolved.items() if isinstance(f, Forcing)}
         copy = self._with_values({**values, **frozen})
         return copy_with(copy, {"pulses": OrderedDict(), "period": None, "_frozen_time": time})
+
+    def __repr__(self) -> str:
+        name = vars(self).get("name")
+        title = name if name and isinstance(name, str) else type(self).__name__.removeprefix("File")
+        lines = [f"{title}: infected {shorten(', '.join(self.infected), 200)}"]
+        lines += [f"groups {shorten(', '.join(self.groups), 200)}"] if self.groups else []
+        lines += [f"period {self.period:g}"] if self.period else []
+        parts = {"parameters": self._values(), **{name: getattr(self, name) or {} for name in SECTIONS}}
+        for heading, values in parts.items():
+            lines += paragraph(heading, ((name, written(value)) for name, value in values.items()))
+        return "\n".join(lines + paragraph("flows", self._routes()))
+
+    def _routes(self) -> list[tuple[str, str]]:
+        """Each flow's ends, as in a model file."""
+        from .dynamics import Dynamics
+
+        links: dict[str, Any] = {}
+        # A gradient, a batch or a faulty model must still print.
+        with contextlib.suppress(Exception):
+            jax.eval_shape(lambda model: links.update(Dynamics(model, delays=True).links), self)
+        return [
+            (name, f"{link.source or ''} {'=>' if link.is_infection else '->'} {link.target or ''}".strip())
+            for name, link in links.items()
+        ]
 
     def _values(self) -> dict[str, Any]:
         """The model's own parameters, as stored."""
@@ -203,7 +230,8 @@ class Model(eqx.Module):
             return value
         value = in_group_order(value, self.groups, name)
         if callable(value) and not isinstance(value, Forcing) and self._takes_forcing(name):
-            return Function(value, getattr(value, "period", None), getattr(value, "breakpoints", ()))
+            breakpoints: Any = getattr(value, "breakpoints", ())
+            return Function(value, getattr(value, "period", None), breakpoints)
         if callable(value) or isinstance(value, eqx.Module | Mapping):
             return as_tree(value)
         return as_numbers(value, name)

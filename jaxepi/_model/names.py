@@ -72,7 +72,8 @@ def changed(node: Any, changes: Mapping[str, Any], prefix: str, root: Mapping[st
     """`node` with its parts replaced. Each module on the way is validated once, after all of its changes."""
 
     def refuse(name: str) -> ModelError:
-        return UnknownParameter(unknown("parameter", prefix + name, [*flatten(root), *root]))
+        known = [other for other in (*flatten(root), *root) if other != prefix + name]
+        return UnknownParameter(unknown("parameter", prefix + name, known))
 
     if eqx.is_array(node):
         return _changed_entries(node, changes, prefix, refuse)

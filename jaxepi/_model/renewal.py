@@ -10,6 +10,7 @@ from .flows import Flow, Infection, State
 from .forcings import Parameter
 from .kernels import Kernel
 from .model import Model
+from .printing import written
 from .values import Conditions
 
 
@@ -28,6 +29,9 @@ class Renewal(Model):
 
     def flows(self, t: Float[Array, ""], y: State) -> dict[str, Flow]:
         return {"contact": Infection(None, "pressure", self.contact * y.pressure)}
+
+    def __repr__(self) -> str:
+        return f"Renewal(contact={written(self.contact)}, kernel={written(self.kernel)})"
 
     def _parts(self) -> dict[str, Any]:
         return self._values()

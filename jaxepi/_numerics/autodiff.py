@@ -11,6 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, Literal
 from jax.flatten_util import ravel_pytree
@@ -32,13 +33,26 @@ def _moving_part(inputs: PyTree, tangents: PyTree) -> tuple[Array, Array, Callab
     return point, direction, lambda vector: eqx.combine(unravel(vector), fixed)
 
 
+def in_turn(fn: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
+    """`fn`, but on a CPU `vmap` runs the members of a batch one after another. It must not be differentiated.
+
+    In lockstep, adaptive loops mask every update and wait for their slowest member, which only pays on an accelerator.
+    """
+
+    def run(inputs: PyTree) -> PyTree:
+        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs))
+        return (sequential_vmap(fn) if is_traced and jax.default_backend() == "cpu" else fn)(inputs)
+
+    return run
+
+
 def by_forward_jacobian(fn: WithAux, when_differentiated: WithAux | None = None) -> WithAux:
     """Extend `fn(inputs) -> (values, aux)` from forward mode to every mode. `fn` must not close over tracers.
 
     The cost grows with the number of inputs that are differentiated. `when_differentiated` computes the same thing
     with extra care, and stands in for `fn` under differentiation.
     """
-    wrapped = jax.custom_jvp(fn)
+    wrapped = jax.custom_jvp(in_turn(fn))
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:

@@ -39,6 +39,7 @@ class Clock(eqx.Module):
 
     def inside(self, t: Float[ArrayLike, ""], upcoming: Int[ArrayLike, ""]) -> Float[Array, ""]:
         """`t` nudged strictly into the piece that ends with event `upcoming`, with the derivative of `t`."""
+        t = jnp.asarray(t)
         margin = 4 * self.rounding(t)
         nudged = jnp.clip(t, self.time(upcoming - 1) + margin, self.time(upcoming) - margin)
         return jax.lax.stop_gradient(nudged) + (t - jax.lax.stop_gradient(t))

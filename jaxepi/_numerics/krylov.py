@@ -28,7 +28,7 @@ class _Search(NamedTuple):
     column: Array
     log_scale: Array
     log_value: Array
-    count: Array
+    evaluations: Array
     found: Array
     last: Product
 
@@ -59,15 +59,19 @@ def dominant_pair(multiply: Callable[[Vector], Product], size: int) -> tuple[Flo
         found = (column == 0) & is_close & (jnp.abs(log_value - search.log_value) <= product.accuracy)
         estimate = jnp.abs(jnp.matmul(vectors[:, best].real, basis, precision="highest"))
         # The first product is a plain power step, since an arbitrary start may grow far more than the eigenvector.
-        restarts = is_close | (column == _BASIS - 2) | (search.count == 0)
+        restarts = is_close | (column == _BASIS - 2) | (search.evaluations == 0)
         fresh = (_first_basis(estimate), jnp.zeros_like(hessenberg), 0)
-        space = jax.tree.map(lambda a, b: jnp.where(restarts, a, b), fresh, (basis, hessenberg, column + 1))
+        basis, hessenberg, following = jax.tree.map(
+            lambda a, b: jnp.where(restarts, a, b), fresh, (basis, hessenberg, column + 1)
+        )
         vanishes = (column == 0) & (product.vector == 0).all()
         log_value = jnp.where(vanishes, -jnp.inf, log_value)
-        return _Search(*space, log_scale, log_value, search.count + 1, found | vanishes, product)
+        return _Search(
+            basis, hessenberg, following, log_scale, log_value, search.evaluations + 1, found | vanishes, product
+        )
 
     def goes_on(search: _Search) -> Array:
-        return (search.count == 0) | (search.last.ok & ~search.found & (search.count < _MAX_PRODUCTS))
+        return (search.evaluations == 0) | (search.last.ok & ~search.found & (search.evaluations < _MAX_PRODUCTS))
 
     shapes: Any = jax.eval_shape(multiply, jnp.ones(size))
     blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)

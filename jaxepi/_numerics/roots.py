@@ -17,7 +17,7 @@ class _Search(NamedTuple):
     values: Float[Array, " 2"]
     low: Scalar
     high: Scalar
-    count: Array
+    evaluations: Array
     found: Array
     ok: Array
 
@@ -41,16 +41,18 @@ def decreasing_root(
         move = jnp.where(jnp.abs(curvature) < jnp.abs(secant) / 2, secant + curvature, secant)
         # A tiny move proves nothing if the slope came from far away.
         is_close = (jnp.abs(secant) < tolerance) & (jnp.abs(x - x1) < 0.2) & (slope < 0)
-        progresses = (search.count < 8) | (jnp.abs(move) < jnp.abs(x1 - x2) / 2)
+        progresses = (search.evaluations < 8) | (jnp.abs(move) < jnp.abs(x1 - x2) / 2)
         is_sound = (x + move > low) & (x + move < high) & (jnp.abs(move) <= 1) & progresses
-        outwards = jnp.sign(f) * jnp.where(search.count == 0, 0.05, 1.0)
+        outwards = jnp.sign(f) * jnp.where(search.evaluations == 0, 0.05, 1.0)
         fallback = jnp.where(jnp.isfinite(high - low), (low + high) / 2, x + outwards)
         following = jnp.where(f == 0, x, jnp.where(is_sound | is_close, x + move, fallback))
         found = (f == 0) | is_close | (high - low < tolerance)
         history = jnp.stack([x, x1]), jnp.stack([f, f1])
-        return _Search(following, *history, low, high, search.count + 1, found, ok & ~jnp.isnan(f))
+        return _Search(following, *history, low, high, search.evaluations + 1, found, ok & ~jnp.isnan(f))
 
     unknown, infinity = jnp.full(2, jnp.nan), jnp.full((), jnp.inf)
     first = _Search(guess, unknown, unknown, -infinity, infinity, jnp.array(0), jnp.array(False), jnp.array(True))
-    last = jax.lax.while_loop(lambda search: search.ok & ~search.found & (search.count < _MAX_EVALUATIONS), step, first)
+    last = jax.lax.while_loop(
+        lambda search: search.ok & ~search.found & (search.evaluations < _MAX_EVALUATIONS), step, first
+    )
     return last.x, last.ok & last.found

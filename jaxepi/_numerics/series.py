@@ -5,7 +5,7 @@ each entry is accurate relative to itself: one that is small now may dominate la
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ def _on_step(polynomials: Polynomials, start: Array, width: Array) -> tuple[Poly
     return local - np.multiply.outer(powers == 0, np.eye(local.shape[1]))[..., None] * shift, shift
 
 
-def _sum_series(local: Polynomials, start: Array, rtol: float, points: np.ndarray | None) -> tuple[Array, Array, Array]:
+def _sum_series(local: Polynomials, start: Array, rtol: float, points: np.ndarray | None) -> tuple[Array, Any, Array]:
     """The solution at 1 and at any `points`, and whether its series converged."""
     tolerance = max(1e-2 * rtol, epsilon())
 

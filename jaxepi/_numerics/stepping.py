@@ -77,7 +77,7 @@ class _Carry(NamedTuple):
     pending: Array  # the integrals since the last saved time
     peak_floor: Array
     saved: Any
-    count: Array
+    row: Array
     steps: Array
     finished: Array
     stalled: Array
@@ -98,7 +98,7 @@ def integrate(system: System, y0: Vector, ts: Float[Array, " times"], method: Me
     span = stop_gradient(end - start)
     controller: Any = diffrax.PIDController(rtol=0.0, atol=1.0, norm=max_norm)
 
-    def field(t: Array, y: Array, upcoming: Array) -> Array:
+    def field(t: Any, y: Array, upcoming: Array) -> Array:
         if not probes:
             return system.field(t, y[:size], upcoming)
         rate, probe_rate = jax.jvp(lambda state: system.field(t, state, upcoming), (y[:size],), (y[total:],))
@@ -143,6 +143,7 @@ def integrate(system: System, y0: Vector, ts: Float[Array, " times"], method: Me
             term, t, t1, y, carry.upcoming, carry.solver_state, carry.made_jump
         )
 
+        assert error is not None
         before, after, error, width = stop_gradient((y, y1, error, t1 - t))
         floor = system.floor(before[:total], after[:total])
         scale = jnp.maximum(jnp.abs(before), jnp.abs(after))
@@ -170,7 +171,7 @@ def integrate(system: System, y0: Vector, ts: Float[Array, " times"], method: Me
             value = interpolant.evaluate(ts[count])[:total]
             return saved.at[count].set(value.at[size:].add(pending)), count + 1, -value[size:]
 
-        saving = (carry.saved, carry.count, carry.pending)
+        saving = (carry.saved, carry.row, carry.pending)
         saved, count, pending = loop(is_inside, save, saving, lambda inner: inner[0], len(ts), len(ts))
 
         state, gained = y1[:size], y1[size:total]
@@ -210,7 +211,7 @@ def integrate(system: System, y0: Vector, ts: Float[Array, " times"], method: Me
         pending=jnp.zeros(system.integrals),
         peak_floor=jnp.zeros(total),
         saved=jnp.zeros((len(ts), total)),
-        count=zero,
+        row=zero,
         steps=zero,
         finished=no,
         stalled=no,
@@ -218,7 +219,7 @@ def integrate(system: System, y0: Vector, ts: Float[Array, " times"], method: Me
     )
     final = loop(running, step, first, lambda carry: carry.saved, method.max_steps, method.checkpoints)
     # Times that coincide with the end, as in an interval of zero length, were never passed.
-    unsaved = (jnp.arange(len(ts)) >= final.count)[:, None]
+    unsaved = (jnp.arange(len(ts)) >= final.row)[:, None]
     saved = jnp.where(unsaved, jnp.concatenate([final.y[:size], final.pending]), final.saved)
     return Path(
         saved[:, :size], saved[1:, size:], final.finished, final.stalled, final.negative, final.t, final.y[:size]

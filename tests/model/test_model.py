@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import jaxepi as je
+from tests.support import reference
 
 
 def test_parameters_by_dotted_name():
@@ -49,3 +50,12 @@ def test_python_control_flow_in_a_rate_names_the_remedy():
 
     with pytest.raises(je.ModelError, match="Piecewise"):
         je.simulate(Switched(), [0, 1])
+
+
+def test_models_print_their_values_and_flows():
+    text = repr(je.load("seasonal_seir"))
+    assert "beta   Sinusoid(mean=0.5, amplitude=0.6, period=365, peak=0)" in text
+    assert "infection  S => E" in text
+    assert "S => I: beta * S * I / 763" in repr(reference("boarding_school"))
+    batch = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), je.load("seir"))
+    assert "[0.5, 0.5]" in repr(batch)
