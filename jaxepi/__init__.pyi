@@ -40,7 +40,9 @@ from ._model.kernels import Kernel as Kernel
 from ._model.model import Model as Model
 from ._model.renewal import Renewal as Renewal
 from ._numerics.ratios import share as share
+from ._presentation.equations import latex as latex
 from ._presentation.plots import plot as plot
+from ._presentation.report import report as report
 from ._studies.allocation import allocate as allocate
 from ._studies.continuation import continuation as continuation
 from ._studies.control import control as control
