@@ -43,7 +43,7 @@ class _Search(NamedTuple):
     dx: Vector
     ds: Scalar
     factors: Any
-    count: Array
+    steps: Array
     converged: Array
     stopped: Array
 
@@ -81,7 +81,7 @@ def relax(
         return jax.lax.while_loop(lambda state: state[4], attempt, first)[:4]
 
     def step(search: _Search) -> _Search:
-        old, is_first = search.linear, search.count == 0
+        old, is_first = search.linear, search.steps == 0
         new = evaluate(search.x + search.dx, search.s + search.ds)
         expected = old.value + old.jacobian @ search.dx + old.by_s * search.ds
         error = jnp.where(is_first, 0.0, jnp.abs(lu_solve(search.factors, new.value - expected)).max())
@@ -99,9 +99,9 @@ def relax(
         h, dx, ds, factors = propose(x, s, linear, h)
         settled = accept & ~is_first & jnp.where(newton, h == 1, (s <= faded + 1e-3) & (h * fading >= 1))
         converged = settled & (moved < tolerance) & (jnp.abs(dx).max() < tolerance)
-        is_spent = search.count >= jnp.where(newton, _MOST_NEWTON_STEPS, _MOST_STEPS)
+        is_spent = search.steps >= jnp.where(newton, _MOST_NEWTON_STEPS, _MOST_STEPS)
         stopped = converged | is_spent | hopeless(x, settled) | ~(h > 1e-12) | (is_first & ~accept)
-        return _Search(x, s, linear, h, dx, ds, factors, search.count + 1, converged, stopped)
+        return _Search(x, s, linear, h, dx, ds, factors, search.steps + 1, converged, stopped)
 
     blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(evaluate, x, s))
     factors, no = (identity, jnp.arange(len(x), dtype=jnp.int32)), jnp.array(False)

@@ -17,7 +17,7 @@ def log_residual(
 
     The first n columns of `slopes` are the derivatives of `value` by log y. Any others are by further unknowns.
     """
-    diagonal = jnp.eye(*slopes.shape)
+    diagonal = jnp.eye(len(y), slopes.shape[1])
     if is_map:
         return jnp.log(value / y), slopes / value[:, None] - diagonal
     return value / y, slopes / y[:, None] - diagonal * (value / y)[:, None]
@@ -34,7 +34,7 @@ def newton_residual(
     is_map, infected = recurrence.cycle is not None, recurrence.infected
     residual, by_all = log_residual(y, value, slopes, is_map=is_map)
     if is_map:
-        value, slopes = value - y, slopes - jnp.eye(*slopes.shape) * y[:, None]
+        value, slopes = value - y, slopes - jnp.eye(len(y), slopes.shape[1]) * y[:, None]
     joined = (jnp.eye(len(y)) + origins(recurrence)) / weights[:, None]
     return jnp.where(infected, residual, joined @ value), jnp.where(infected[:, None], by_all, joined @ slopes)
 

@@ -1,7 +1,6 @@
 """What must recur at an endemic state: the compartments that matter, and their change over time."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import diffrax
@@ -89,7 +88,7 @@ class Recurrence:
 
         ends = jnp.arange(1.0, self.settings.periods + 1) * self.cycle.period
         # A pulse at the end belongs to the next period.
-        ends -= 3 * functools.reduce(jnp.maximum, [clock.rounding(ends) for clock in clocks], 0.0)
+        ends -= 3 * jnp.stack([0 * ends, *(clock.rounding(ends) for clock in clocks)]).max(0)
         longest = self.cycle.period / max(64, 4 * self.cycle.oscillations)
         system = System(field, floor, flows, clocks, jump if self.dynamics.model.pulses else None, longest_step=longest)
         method = Method(diffrax.Tsit5(), rtol, self.settings.max_steps, probe=True)  # type: ignore[arg-type]
@@ -138,6 +137,7 @@ def _accumulating(dynamics: Dynamics) -> tuple[str, ...]:
 
     traced = jax.make_jaxpr(rates)([jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes.values()])
     used = frozenset().union(*dependencies(traced.jaxpr))
-    moves = [(move.source, move.target) for move in (*dynamics.links.values(), *dynamics.model.pulses.values())]
+    moves = [(link.source, link.target) for link in dynamics.links.values()]
+    moves += [(pulse.source, pulse.target) for pulse in dynamics.model.pulses.values()]
     sinks = {target for _, target in moves} - {source for source, _ in moves} - set(dynamics.model.infected)
     return tuple(name for number, name in enumerate(shapes) if name in sinks and number not in used)

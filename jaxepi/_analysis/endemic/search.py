@@ -120,7 +120,7 @@ def search(recurrence: Recurrence, conserved: Matrix, guess: Vector, is_valid: B
     infected, settings = recurrence.infected, recurrence.settings
     is_guessed = (infected & (guess > 0)).any()
     start = jnp.where(jnp.isnan(guess), jnp.where(infected & is_guessed, 0.0, recurrence.initial), guess)
-    can_fill = reachable(recurrence, start > 0, infected & jnp.isnan(guess) & ~is_guessed)
+    can_fill = reachable(recurrence, start > 0, jnp.isnan(guess) & ~is_guessed & infected)
     typical = generic(start)
     problem = _Problem(recurrence, conserved, typical, can_fill)
     fewest = jnp.where(infected & (start > 0), start, jnp.inf).min()

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 
 from ..._analysis.endemic import Endemic
 from ..._analysis.simulation import simulate
@@ -56,9 +55,9 @@ def _(result: Continuation, ax: Axes | None, *, compartment: str | None = None) 
         for stable, run in itertools.groupby(enumerate(branch.stable[:-1] | branch.stable[1:]), lambda pair: pair[1]):
             steps = [step for step, _ in run]
             part, style = slice(steps[0], steps[-1] + 2), "-" if stable else "--"
-            ax.plot(values[part], heights[part], style, color=colour)
+            (line,) = ax.plot(values[part], heights[part], style, color=colour)
             label = f"{branch.kind.replace('_', '-')}, {'stable' if stable else 'unstable'}"
-            legend[label] = Line2D([], [], linestyle=style, color=colour)
+            legend[label] = line
     for point in result.bifurcations:
         height = point.infected if compartment is None else point.state[compartment].sum()
         (marker,) = ax.plot(point.value, height, _MARKERS[point.kind], color="black", markersize=6, zorder=3)

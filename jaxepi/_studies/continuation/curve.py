@@ -75,14 +75,17 @@ class Curves:
     def value(self, share: float) -> float:
         return self.low * (1 - share) + self.high * share
 
+    def state(self, y: Float[np.ndarray, "*points n"]) -> dict[str, np.ndarray]:
+        return self.layout.split(y)  # type: ignore[arg-type, return-value]
+
     def model_at(self, share: float, y: Float[np.ndarray, " n"] | None = None) -> Model:
         """The model at this share of the range, starting from `y` if that is given."""
         changes: dict = {self.name: np.float64(self.value(min(max(share, 0.0), 1.0)))}
-        return _replaced(self.model, changes if y is None else changes | {"initial": self.layout.split(y)})
+        return _replaced(self.model, changes if y is None else changes | {"initial": self.state(y)})
 
     def local(self, y: Float[np.ndarray, " n"], share: float) -> Local:
         value = np.asarray(self.value(share), dtype=jnp.result_type(float))
-        return jax.device_get(_local(self.model, self.name, self.settings, value, y))
+        return Local(*jax.device_get(_local(self.model, self.name, self.settings, value, y)))
 
     def correct(self, u: Place, occupied: Occupied, normal: Place) -> Point | None:
         """The steady state in the plane through `u` across `normal`, with its tangent on that side; None on failure."""
@@ -108,8 +111,8 @@ class Curves:
             # The spectrum belongs to the place before this step, so that must be noise, or the square of a short one.
             if moved < noise or max(before, moved) < tolerance:
                 values = local.spectrum[~local.neutral]
-                is_map = self.period is not None
-                point = Point(u, occupied, tangent / np.linalg.norm(tangent), values, growth(values, is_map=is_map))
+                rates = np.asarray(growth(values, is_map=self.period is not None))  # type: ignore[arg-type]
+                point = Point(u, occupied, tangent / np.linalg.norm(tangent), values, rates)
                 return point if local.is_valid and not local.value[~occupied].any() else None
         return None
 
@@ -121,7 +124,7 @@ def _replaced(model: Model, changes: dict) -> Model:
 
 
 @functools.partial(jax.jit, static_argnames=("name", "settings"))
-def _local(model: Model, name: str, settings: Settings, parameter: Float[ArrayLike, ""], y: Array) -> Local:
+def _local(model: Model, name: str, settings: Settings, parameter: Float[ArrayLike, ""], y: Array) -> tuple:
     recurrence = Recurrence(model.replace({name: parameter}), settings)
     scale, speed, conserved = recurrence.scale(y), recurrence.speed(y), conserved_totals(recurrence)
 
@@ -139,4 +142,4 @@ def _local(model: Model, name: str, settings: Settings, parameter: Float[ArrayLi
     values = spectrum(jacobian, conserved * scale[None], is_map=recurrence.cycle is not None)
     slopes -= jnp.column_stack([by_excess, by_parameter])
     is_valid = ~passage.backwards.any()
-    return Local(residual - excess, slopes, value, jacobian, scale, values, in_use(conserved)[::-1], is_valid)
+    return residual - excess, slopes, value, jacobian, scale, values, in_use(conserved)[::-1], is_valid

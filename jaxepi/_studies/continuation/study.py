@@ -89,7 +89,8 @@ def _checked_range(model: Model, vary: Mapping[str, tuple[float, float]]) -> tup
 
 def _seeds(curves: Curves, guess: Mapping[str, ArrayLike] | None) -> list[Seed]:
     """Endemic states at values inside the range. At its edges a rate may be zero, which empties compartments."""
-    solve = functools.partial(endemic, **vars(curves.settings))
+    settings = curves.settings
+    solve = functools.partial(endemic, periods=settings.periods, rtol=settings.rtol, max_steps=settings.max_steps)
     own = (float(curves.model.parameters[curves.name]) - curves.low) / (curves.high - curves.low)
     seeds = []
     if guess is not None:
@@ -99,7 +100,7 @@ def _seeds(curves: Curves, guess: Mapping[str, ArrayLike] | None) -> list[Seed]:
         seeds.append((state_vector(curves, solve(curves.model_at(own), guess=guess).state), own))
     for share in [own] * (0 < own < 1) + [*scattered(_SEEDS - 2), 0.001, 0.999]:
         # Further orbits of several periods would mostly be the first one again, shifted in time.
-        if seeds and curves.settings.periods > 1:
+        if seeds and settings.periods > 1:
             break
         y = state_vector(curves, solve(curves.model_at(share), throw=False).state)
         if np.isfinite(y).all():
@@ -142,7 +143,7 @@ def _branch(curves: Curves, kind: str, found: Trace, events: Sequence[Event], r0
         infected=mean,
         trough=trough,
         peak=peak,
-        state=curves.layout.split(np.array([point.y for point in points])),
+        state=curves.state(np.array([point.y for point in points])),
         _marks=tuple(marks),
     )
 
@@ -150,5 +151,5 @@ def _branch(curves: Curves, kind: str, found: Trace, events: Sequence[Event], r0
 def _bifurcation(curves: Curves, event: Event, r0: Callable[[float], float]) -> Bifurcation:
     point = event.point
     period = 2 * math.pi / event.critical.imag if event.kind == HOPF else None
-    value, state = float(curves.value(point.u[-1])), curves.layout.split(point.y)
+    value, state = float(curves.value(point.u[-1])), curves.state(point.y)
     return Bifurcation(event.kind, value, r0(point.u[-1]), _infected(curves, point)[0], state, period)

@@ -37,7 +37,7 @@ class _Lost(Exception):
 
 def trace(curves: Curves, start: Point, level: float, tick: Callable[[], object]) -> Trace:
     """Follow the tangent of `start`. `level` is a typical number infected, which sets how finely to step."""
-    points, events, length = [start], [], 0.005
+    points, events, length = [start], list[Event](), 0.005
     while len(points) < _MOST_POINTS and length > by_precision(1e-10, 1e-5):
         here = points[-1]
         if (end := _vanishing(here)) is not None and -1e-9 < end.u[-1] < 1 + 1e-9:
