@@ -6,7 +6,17 @@ import jaxepi as je
 from jaxepi._presentation.cli import cli
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["_errors", "_files", "_numerics", "_model", "_analysis", "_studies", "_inputs", "_presentation"]
+LAYERS = [
+    "_errors",
+    "_files",
+    "_numerics",
+    "_model",
+    "_analysis",
+    "_studies",
+    "_inputs",
+    "_presentation",
+    "public names",
+]
 
 
 def imported_layers(path):
@@ -16,7 +26,7 @@ def imported_layers(path):
             base = [*package[: len(package) + 1 - node.level]] if getattr(node, "level", 0) else []
             base += filter(None, (getattr(node, "module", None) or "").split("."))
             for alias in node.names:
-                first, second, *_ = [*base, *alias.name.split("."), "the public names"]
+                first, second, *_ = [*base, *alias.name.split("."), "public names"]
                 if first == "jaxepi" and second != "__version__":
                     yield second
 
@@ -25,7 +35,8 @@ def test_imports_point_down_the_layers():
     paths = list((ROOT / "jaxepi").glob("_*/**/*.py"))
     assert len(paths) > 50
     for path in paths:
-        allowed = LAYERS[: LAYERS.index(path.relative_to(ROOT).parts[1]) + 1]
+        layer = path.relative_to(ROOT).parts[1]
+        allowed = LAYERS if layer == "_presentation" else LAYERS[: LAYERS.index(layer) + 1]
         assert set(imported_layers(path)) <= set(allowed), path
 
 

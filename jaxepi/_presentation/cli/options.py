@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ..._model.model import Model
 
 Command = TypeVar("Command", bound=Callable[..., Any])
+_SOLVERS = {"tsit5": "Tsit5", "dopri8": "Dopri8", "kvaerno5": "Kvaerno5"}
 
 
 def model_options(command: Command) -> Command:
@@ -24,6 +25,19 @@ def model_options(command: Command) -> Command:
         help="Change a value, such as gamma=1/7, beta.amplitude=0.3 or initial.I=5. Repeats.",
     )(command)
     return click.argument("source", metavar="MODEL")(command)
+
+
+def solver_option(command: Command) -> Command:
+    """Add `--solver`, whose value `solver_named` turns into a solver."""
+    choice = click.Choice(list(_SOLVERS), case_sensitive=False)
+    text = "Use kvaerno5 for a very stiff model."
+    return click.option("--solver", type=choice, default="tsit5", show_default=True, help=text)(command)
+
+
+def solver_named(name: str) -> Any:
+    import diffrax
+
+    return getattr(diffrax, _SOLVERS[name])()
 
 
 def load_model(source: str, settings: Sequence[str]) -> "Model":

@@ -7,7 +7,7 @@ import click
 
 from ...._errors import JaxepiError, shorten
 from ..data_options import data_arguments, data_options
-from ..options import model_options, number, pair
+from ..options import model_options, number, pair, solver_named, solver_option
 from ..output import print_json, print_table, shown
 
 if TYPE_CHECKING:
@@ -15,7 +15,6 @@ if TYPE_CHECKING:
 
     from ...._studies.fitting.estimate import Estimate
 
-_SOLVERS = {"tsit5": "Tsit5", "dopri8": "Dopri8", "kvaerno5": "Kvaerno5"}
 _SHARED = ("level", "starts", "max_iterations", "seed", "rtol", "max_steps")
 _BAYESIAN = ("chains", "draws", "warmup")
 
@@ -52,7 +51,7 @@ _BAYESIAN = ("chains", "draws", "warmup")
 @data_options
 @click.option("--seed", type=int, help="For the starts and the chains.  [default: 0]")
 @click.option("--max-iterations", type=int, help="How many solves one descent may use.  [default: 2000]")
-@click.option("--solver", type=click.Choice(list(_SOLVERS), case_sensitive=False), help="[default: tsit5]")
+@solver_option
 @click.option("--rtol", type=float, help="The relative error of a step.  [default: 1e-8]")
 @click.option("--max-steps", type=int, help="Give up a solve after this many steps.  [default: 100000]")
 def command(source: str, data: str, as_json: bool, bayes: bool, forecast: float | None, **options: Any) -> None:
@@ -92,7 +91,6 @@ def _check_flags(source: str, data: str, bayes: bool, options: dict[str, Any]) -
 
 
 def _arguments(options: dict[str, Any]) -> dict[str, Any]:
-    import diffrax
 
     from ...._inputs.model_files import read_value
 
@@ -105,7 +103,7 @@ def _arguments(options: dict[str, Any]) -> dict[str, Any]:
         "values": {name: read_value(name, text) for name, text in settings},
         "bounds": dict(map(_bounds, options["bounds"])),
         "priors": dict(pair(prior, "--prior", "NAME=PRIOR") for prior in options["priors"]),
-        "solver": options["solver"] and getattr(diffrax, _SOLVERS[options["solver"]])(),
+        "solver": solver_named(options["solver"]),
     }
 
 

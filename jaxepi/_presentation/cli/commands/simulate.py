@@ -5,10 +5,9 @@ import math
 import click
 
 from ...._errors import JaxepiError
-from ..options import load_model, model_options
+from ..options import load_model, model_options, solver_named, solver_option
 from ..output import print_json, print_table, write_csv
 
-_SOLVERS = {"tsit5": "Tsit5", "dopri8": "Dopri8", "kvaerno5": "Kvaerno5"}
 _MOST_ROWS = 1_000_000
 
 
@@ -18,7 +17,7 @@ _MOST_ROWS = 1_000_000
 @click.option("--step", type=float, metavar="H", help="The time between rows.  [default: 1, or T/100 if T < 10]")
 @click.option("--incidence", is_flag=True, help="Add what each flow moved in the interval that ends at the row.")
 @click.option("--out", metavar="FILE.csv", help="Write the table to a file.")
-@click.option("--solver", type=click.Choice(list(_SOLVERS), case_sensitive=False), default="tsit5", show_default=True)
+@solver_option
 @click.option("--rtol", type=float, help="The relative error of a step.  [default: 1e-8]")
 @click.option("--atol", type=float, help="The absolute error of a step, in people.  [default: automatic]")
 @click.option("--max-steps", type=int, default=1_000_000, show_default=True, help="Give up after this many steps.")
@@ -38,11 +37,9 @@ def command(
     """The compartments over time."""
     times = _times(until, step)
 
-    import diffrax
-
     from ...._analysis.simulation import simulate
 
-    method = getattr(diffrax, _SOLVERS[solver])()
+    method = solver_named(solver)
     solution = simulate(load_model(source, settings), times, solver=method, rtol=rtol, atol=atol, max_steps=max_steps)
     if out is not None:
         write_csv(solution.to_frame(incidence=incidence), out)
