@@ -1,0 +1,216 @@
+"""Formulas for what a function computes, read from its jaxpr. Classes and files are both read this way."""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import sympy as sp
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from sympy.core.parameters import distribute
+
+from ..._model.layout import Shape
+from .symbols import TIME, Indices, Named, Tensor, Unknown, number, summed
+
+
+def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+    """Exact powers of numbers could fill the memory."""
+    factor = base.as_coeff_Mul()[0]
+    if exponent.is_Rational and factor.is_Rational and max(abs(factor.p), factor.q).bit_length() * abs(exponent) > 200:
+        exponent = sp.Float(exponent)
+    return (
+        number(float(np.power(float(base), float(exponent))))
+        if base.is_Float and exponent.is_Number
+        else base**exponent
+    )
+
+
+def _both(first: sp.Basic, second: sp.Basic) -> sp.Basic:
+    """`share` and `reciprocal` ask whether two things are both empty, or both not. A formula takes them not to be."""
+    if type(first) is type(second) and isinstance(first, sp.Eq | sp.Ne) and first.rhs == second.rhs == 0:
+        return sp.true if isinstance(first, sp.Ne) else sp.false
+    return sp.And(first, second)
+
+
+def _select(condition: sp.Basic, otherwise: sp.Expr, chosen: sp.Expr) -> sp.Expr:
+    return sp.Piecewise((chosen, condition), (otherwise, True))
+
+
+_SAME_NAME = "exp log sqrt sin cos tan asin acos atan sinh cosh tanh floor sign erf"
+_ENTRYWISE: dict[str, Callable[..., Any]] = {
+    **{name: getattr(sp, name) for name in _SAME_NAME.split()},
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "lt", "le", "gt", "ge")},
+    **dict.fromkeys(("copy", "stop_gradient"), lambda x: x),
+    **{"div": operator.truediv, "pow": _power, "abs": sp.Abs, "max": sp.Max, "min": sp.Min, "ceil": sp.ceiling},
+    **{"eq": sp.Eq, "ne": sp.Ne, "and": _both, "or": sp.Or, "not": sp.Not, "select_n": _select},
+    "square": lambda x: x**2,
+    "expm1": lambda x: sp.exp(x) - 1,
+    "log1p": lambda x: sp.log(1 + x),
+    "logistic": lambda x: 1 / (1 + sp.exp(-x)),
+    # Functions of `jax.numpy` whose own code is mostly care for special values.
+    "remainder": functools.partial(sp.Mod, evaluate=False),
+    "softplus": lambda x: sp.log(1 + sp.exp(x)),
+}
+
+
+class _NoFormula(Exception):
+    pass
+
+
+class Tracer:
+    """Reads functions, and numbers the parts that have no formula."""
+
+    def __init__(self) -> None:
+        self._unknowns = 0
+
+    def read(self, fn: Callable[[Any], Any], inputs: Any) -> Any:
+        """`fn(inputs)` for a tree of tensors."""
+        like = jax.tree.map(lambda tensor: jax.ShapeDtypeStruct(tensor.shape, jnp.result_type(float)), inputs)
+        closed, shapes = jax.make_jaxpr(fn, return_shape=True)(like)
+        # Left to itself SymPy would multiply out 0.5 (1 + x).
+        with distribute(False), np.errstate(all="ignore"):
+            return jax.tree.unflatten(jax.tree.structure(shapes), self._run(closed, jax.tree.leaves(inputs)))
+
+    def _run(self, closed: ClosedJaxpr, inputs: Sequence[Tensor]) -> list[Tensor]:
+        jaxpr = closed.jaxpr
+        known = dict(
+            zip([*jaxpr.constvars, *jaxpr.invars], [*map(self._constant, closed.consts), *inputs], strict=True)
+        )
+
+        def values(variables: Iterable[Any]) -> list[Tensor]:
+            return [self._constant(v.val) if isinstance(v, Literal) else known[v] for v in variables]
+
+        for equation in jaxpr.eqns:
+            operands = values(equation.invars)
+            try:
+                results = self._apply(equation, operands)
+            # SymPy refuses, for instance, to order what may be complex.
+            except (_NoFormula, TypeError, ValueError):
+                results = [self._unknown(variable.aval.shape, operands) for variable in equation.outvars]
+            known.update(zip(equation.outvars, results, strict=True))
+        return values(jaxpr.outvars)
+
+    def _constant(self, value: Any) -> Tensor:
+        array = np.asarray(value)
+        if array.size and (array.size == 1 or (array == array.flat[0]).all()):
+            first = array.flat[0]
+            entry = (sp.true if first else sp.false) if array.dtype == bool else number(float(first))
+            return Tensor(array.shape, lambda _: entry)
+        if array.ndim == 2 and array.size:
+            on, off = float(array[0, 0]), float(array.flat[1])
+            if np.array_equal(array, np.where(np.eye(*array.shape), on, off)):
+                return Tensor(array.shape, lambda index: number(off) + number(on - off) * sp.KroneckerDelta(*index))
+        return self._unknown(array.shape, [])
+
+    def _unknown(self, shape: Shape, operands: Sequence[Tensor]) -> Tensor:
+        self._unknowns += 1
+        used = {Named(*part.args[:2]) for tensor in operands for part in tensor.formula.atoms(Named)}
+        bare = [tensor.formula.xreplace(dict.fromkeys(tensor.formula.atoms(Named), sp.Dummy())) for tensor in operands]
+        arguments = [TIME] * any(formula.has(TIME) for formula in bare) + sorted(used, key=lambda part: part.label)
+        tag = sp.Symbol(f"#{self._unknowns}")
+        return Tensor(shape, lambda index: Unknown(tag, sp.Tuple(*index), *arguments), is_opaque=True)
+
+    def _apply(self, equation: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:
+        name, settings = equation.primitive.name, equation.params
+        if name in ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"):
+            if settings.get("name") not in ("remainder", "softplus") or len(equation.outvars) > 1:
+                return self._run(settings.get("jaxpr") or settings["call_jaxpr"], operands)
+            name = settings["name"]
+        # What is done to unknown parts alone, such as the layers of a network, is one unknown part.
+        opaque = [tensor.is_opaque for tensor in operands if not tensor.formula.is_Number]
+        if len(equation.outvars) != 1 or (any(opaque) and (all(opaque) or name == "dot_general")):
+            raise _NoFormula
+        if name == "convert_element_type":
+            entry = _converted(operands[0], equation.invars[0].aval.dtype, settings["new_dtype"])
+        elif name in _ENTRYWISE:
+            entry = lambda index: _ENTRYWISE[name](*(tensor.at(index) for tensor in operands))  # noqa: E731
+        elif name in _ARRANGING:
+            entry = functools.partial(_ARRANGING[name], operands, settings)
+        else:
+            raise _NoFormula
+        return [Tensor(equation.outvars[0].aval.shape, entry)]
+
+
+def _converted(tensor: Tensor, old: np.dtype, new: np.dtype) -> Callable[[Indices], Any]:
+    if old.kind == "b" and new.kind != "b":
+        return lambda index: _select(tensor.at(index), sp.S.Zero, sp.S.One)
+    if new.kind not in (old.kind, "f"):
+        raise _NoFormula
+    return tensor.at
+
+
+def _placed(rank: int, given: Mapping[int, Any], others: Iterable[Any]) -> Indices:
+    """The indices `given` for some axes, with `others` in order on the rest."""
+    rest = iter(others)
+    return tuple(given[axis] if axis in given else next(rest) for axis in range(rank))
+
+
+def _sum(operands: list[Tensor], settings: Mapping[str, Any], index: Indices) -> sp.Expr:
+    (tensor,), axes = operands, settings["axes"]
+
+    def summand(inner: Indices) -> sp.Expr:
+        return tensor.at(_placed(len(tensor.shape), dict(zip(axes, inner, strict=True)), index))
+
+    return summed(summand, tuple(tensor.shape[axis] for axis in axes), index)
+
+
+def _product(operands: list[Tensor], settings: Mapping[str, Any], index: Indices) -> sp.Expr:
+    contracted, batched = settings["dimension_numbers"]
+    shared = index[: len(batched[0])]
+
+    def summand(inner: Indices) -> sp.Expr:
+        rest = iter(index[len(shared) :])
+        factors = (
+            tensor.at(_placed(len(tensor.shape), dict(zip((*batch, *axes), shared + inner, strict=True)), rest))
+            for tensor, batch, axes in zip(operands, batched, contracted, strict=True)
+        )
+        return sp.Mul(*factors)
+
+    return summed(summand, tuple(operands[0].shape[axis] for axis in contracted[0]), index)
+
+
+def _reshaped(tensor: Tensor, shape: Shape, index: Indices) -> sp.Expr:
+    """Only axes of length one may come and go."""
+    if [size for size in tensor.shape if size != 1] != [size for size in shape if size != 1]:
+        raise _NoFormula
+    ones = {axis: sp.S.One for axis, size in enumerate(tensor.shape) if size == 1}
+    return tensor.at(_placed(len(tensor.shape), ones, (i for i, size in zip(index, shape, strict=True) if size != 1)))
+
+
+def _sliced(operands: list[Tensor], settings: Mapping[str, Any], index: Indices) -> sp.Expr:
+    steps = zip(settings["start_indices"], settings["strides"] or [1] * len(index), index, strict=True)
+    return operands[0].at([start + 1 - stride + stride * i for start, stride, i in steps])
+
+
+def _joined(operands: list[Tensor], settings: Mapping[str, Any], index: Indices) -> sp.Expr:
+    axis = settings["dimension"]
+    ends = np.cumsum([0, *(tensor.shape[axis] for tensor in operands)]).tolist()
+
+    def piece(which: int, position: sp.Expr) -> sp.Expr:
+        return operands[which].at([*index[:axis], position - ends[which], *index[axis + 1 :]])
+
+    # Padding with zeros needs no cases if the formula is 0 there anyway.
+    filled = [which for which, tensor in enumerate(operands) if tensor.formula != 0]
+    if len(filled) == 1:
+        outside = (k for k in range(1, ends[-1] + 1) if not ends[filled[0]] < k <= ends[filled[0] + 1])
+        if all(piece(filled[0], sp.Integer(k)) == 0 for k in outside):
+            return piece(filled[0], index[axis])
+    conditions = [*(index[axis] <= end for end in ends[1:-1]), True]
+    return sp.Piecewise(*((piece(which, index[axis]), condition) for which, condition in enumerate(conditions)))
+
+
+_ARRANGING: dict[str, Callable[[list[Tensor], Mapping[str, Any], Indices], Any]] = {
+    "reduce_sum": _sum,
+    "dot_general": _product,
+    "slice": _sliced,
+    "concatenate": _joined,
+    "integer_pow": lambda x, s, index: _power(x[0].at(index), sp.Integer(s["y"])),
+    "broadcast_in_dim": lambda x, s, index: x[0].at([index[axis] for axis in s["broadcast_dimensions"]]),
+    "transpose": lambda x, s, index: x[0].at([index[axis] for axis in np.argsort(s["permutation"])]),
+    "reshape": lambda x, s, index: _reshaped(x[0], s["new_sizes"], index),
+    "squeeze": lambda x, s, index: x[0].at(_placed(len(x[0].shape), dict.fromkeys(s["dimensions"], sp.S.One), index)),
+    "iota": lambda x, s, index: index[s["dimension"]] - 1,
+}

@@ -1,0 +1,170 @@
+"""The whole analysis of a model, as one HTML page that needs no network and runs no script."""
+
+import functools
+import importlib.metadata
+import math
+import numbers
+import os
+import platform
+from collections.abc import Callable, Mapping
+from importlib import resources
+
+import jax
+import jax.numpy as jnp
+
+from ... import __version__
+from ..._analysis import renewal
+from ..._analysis.endemic.analysis import MAX_STEPS, checked_settings
+from ..._analysis.options import check_model
+from ..._analysis.simulation import simulation_options
+from ..._analysis.thresholds import settings
+from ..._errors import JaxepiError, ModelError, shorten
+from ..._files import PathLike, atomic_path
+from ..._inputs.file_model import FileModel
+from ..._inputs.fits import load_fit
+from ..._model.model import Model
+from ..._studies.fitting.estimate import Estimate
+from ..._studies.progress import progress_bar
+from ..equations.notations import escaped
+from . import courses, invasion, structure
+from .crossing import Range, threshold_plot
+from .diagram import diagram
+from .findings import Attempt, Findings
+from .markup import R0, Html, joined, table, tag
+
+_LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "numpy", "scipy", "sympy", "matplotlib")
+# Even if some text slipped through unescaped, the browser would neither run nor fetch anything.
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+
+
+def report(
+    model: Model,
+    path: PathLike,
+    fit: Estimate | PathLike | None = None,
+    *,
+    title: str | None = None,
+    until: float | None = None,
+    vary: Mapping[str, tuple[float, float]] | None = None,
+    progress: bool | None = None,
+) -> dict[str, str]:
+    """Write the model's equations, R0, sensitivities, time courses and endemic state to one self-contained HTML page.
+
+    Args:
+        fit: a fit or posterior to include, or the file that it was saved to. The other sections describe `model`.
+        title: the heading. By default the name in the model's file, or that of its class.
+        until: the end of the time courses. By default they show the first wave, and then the long run.
+        vary: `{name: (low, high)}` for the threshold plot. By default the most influential parameter of transmission.
+        progress: whether to show a bar. By default it appears in a terminal or a notebook.
+
+    Returns:
+        The reason for each section that does not apply or has failed, by the section's id. The page gives it too.
+    """
+    check_model(model)
+    if not isinstance(path, str | os.PathLike):
+        raise JaxepiError(f"report takes a model and then the page's path, not {type(path).__name__}.")
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
+        raise ModelError("A report needs plain values. Call it outside jit, grad and vmap.")
+    if until is not None and not (isinstance(until, numbers.Real) and 0 < until < math.inf):
+        raise JaxepiError(f"until must be a positive time: got {shorten(until)}.")
+    sections: dict[str, tuple[str, Callable[[Findings], Html]]] = {
+        "r0": (R0, invasion.reproduction),
+        "diagram": ("Flow diagram", diagram),
+        "equations": ("Equations", structure.equations),
+        "parameters": ("Parameters", structure.parameters),
+        "disease_free": ("Disease-free state", invasion.free_state),
+        "matrices": ("F and V", structure.matrices),
+        "sensitivity": (f"Sensitivity of {R0}", invasion.sensitivities),
+        "threshold": ("Threshold", functools.partial(threshold_plot, chosen=_as_range(model, vary))),
+        "time_courses": ("Time courses", functools.partial(courses.time_courses, until=until)),
+        "endemic": ("Endemic state", courses.endemic_state),
+        "fit": ("Fit to data", functools.partial(courses.fitted, fit=_as_fit(model, fit))),
+        "versions": ("Versions and tolerances", _versions),
+    }
+    findings, contents, omitted = Findings(model), {}, {}
+    with atomic_path(path) as scratch, progress_bar("Report", len(sections), progress, unit=" sections") as bar:
+        # A folder that cannot be written to is found out before the work, not after it.
+        scratch.touch()
+        for key, (heading, write) in sections.items():
+            attempt = Attempt(functools.partial(write, findings))
+            if attempt.reason:
+                omitted[key] = attempt.reason
+            contents[key] = (
+                heading,
+                attempt.if_any or tag("p", tag("b", "Not shown. "), attempt.reason, kind="omitted"),
+            )
+            bar.update()
+        page = _page(str(title or own_title(model) or "Model"), _description(model), contents)
+        scratch.write_text(page, encoding="utf-8", newline="")
+    return omitted
+
+
+def own_title(model: Model) -> str:
+    """The name in a model's file, which may be empty, or that of its class."""
+    return model.name if isinstance(model, FileModel) else type(model).__name__
+
+
+def _description(model: Model) -> str:
+    """The first line of a class's docstring. A dataclass without one gets its signature, which is no use."""
+    text = "" if isinstance(model, FileModel) else (type(model).__doc__ or "").strip().partition("\n")[0]
+    return "" if text.startswith(f"{type(model).__name__}(") else text
+
+
+def _as_range(model: Model, vary: Mapping[str, tuple[float, float]] | None) -> Range | None:
+    if vary is None:
+        return None
+    try:
+        ((name, (low, high)),) = vary.items()
+        chosen = Range(name, float(low), float(high))
+    except (AttributeError, TypeError, ValueError):
+        raise JaxepiError(f"vary takes one parameter, as in {{'beta': (0.1, 1)}}: got {shorten(vary)}.") from None
+    if not -math.inf < chosen.low < chosen.high < math.inf:
+        raise JaxepiError(f"The range from {chosen.low:g} to {chosen.high:g} is empty or endless. Give low < high.")
+    if rank := jnp.ndim(model.parameters[name]):
+        raise ModelError(f"{name} is an array. Name one entry, such as {name}{'.0' * rank}.")
+    return chosen
+
+
+def _as_fit(model: Model, fit: Estimate | PathLike | None) -> Estimate | None:
+    if fit is None or isinstance(fit, Estimate):
+        return fit
+    if not isinstance(fit, str | os.PathLike):
+        raise JaxepiError(f"fit takes a fit, a posterior or the path of a saved one, not {type(fit).__name__}.")
+    try:
+        return load_fit(fit)
+    except ModelError:
+        # A file cannot hold the user's own class.
+        return load_fit(fit, model=model)
+
+
+def _versions(findings: Findings) -> Html:
+    versions = [("jaxepi", __version__), ("Python", platform.python_version())]
+    versions += [(name, importlib.metadata.version(name)) for name in _LIBRARIES]
+    has_delays = Attempt(lambda: renewal.has_delays(findings.model)).if_any
+    method = simulation_options().method
+    tolerances = [
+        (
+            f"{R0} and growth rate, rtol",
+            f"{renewal.default_tolerance() if has_delays else settings(None, None)[1].rtol:g}",
+        ),
+        ("Time courses, rtol", f"{method.rtol:g}"),
+        ("Time courses, solver", type(method.solver).__name__),
+        ("Endemic orbit, rtol", f"{checked_settings(1, None, MAX_STEPS).rtol:g}"),
+        ("Numbers", str(jnp.result_type(float))),
+        ("Device", jax.default_backend()),
+    ]
+    return tag("div", table(("Software", "Version"), versions), table(("Setting", "Value"), tolerances), kind="columns")
+
+
+def _page(title: str, description: str, sections: Mapping[str, tuple[str, Html]]) -> str:
+    style = resources.files(__name__).joinpath("page.css").read_text(encoding="utf-8")
+    links = "".join(f'<a href="#{key}">{joined([heading])}</a>' for key, (heading, _) in sections.items())
+    body = "\n".join(
+        f'<section id="{key}">{tag("h2", heading)}{content}</section>' for key, (heading, content) in sections.items()
+    )
+    return (
+        f'<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
+        f'<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{escaped(title)}</title>\n<style>\n{style}</style>\n</head>\n"
+        f"<body>\n{tag('header', tag('h1', title), tag('p', description), tag('nav', Html(links)))}\n<main>\n{body}\n</main>\n</body>\n</html>\n"
+    )
