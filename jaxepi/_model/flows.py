@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -54,8 +55,8 @@ class Pulse(eqx.Module):
 
     source: str = eqx.field(static=True)
     target: str | None = eqx.field(static=True)
-    fraction: Float[Array, "*shape"]
-    at: Float[Array, "*times"]
+    fraction: Float[Any, "*shape"]
+    at: Float[Any, "*times"]
     period: float | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:

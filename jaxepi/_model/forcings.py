@@ -76,10 +76,10 @@ def breakpoints_of(owner: Any) -> Float[Array, " breakpoints"]:
 class Sinusoid(Forcing):
     """`mean * (1 + amplitude * cos(2π (t - peak) / period))`."""
 
-    mean: Float[Array, "*shape"]
-    amplitude: Float[Array, "*#shape"]
+    mean: Float[Any, "*shape"]
+    amplitude: Float[Any, "*#shape"]
     period: float = eqx.field(static=True)
-    peak: Float[Array, "*#shape"] = 0.0  # type: ignore[assignment]
+    peak: Float[Any, "*#shape"] = 0.0
 
     def __check_init__(self) -> None:
         self._validate("mean", "amplitude", "peak", needs_period=True)
@@ -94,9 +94,9 @@ class Sinusoid(Forcing):
 class Fourier(Forcing):
     """`mean * (1 + Σ cos[k - 1] cos(2πkt / period) + Σ sin[k - 1] sin(2πkt / period))`, for k from 1."""
 
-    mean: Float[Array, "*shape"]
-    cos: Float[Array, " cosines"]
-    sin: Float[Array, " sines"]
+    mean: Float[Any, "*shape"]
+    cos: Float[Any, " cosines"]
+    sin: Float[Any, " sines"]
     period: float = eqx.field(static=True)
 
     def __check_init__(self) -> None:
@@ -123,8 +123,8 @@ class Fourier(Forcing):
 class _Table(Forcing):
     """Values given at increasing times."""
 
-    times: Float[Array, " knots"]
-    values: Float[Array, "knots *shape"]
+    times: Float[Any, " knots"]
+    values: Float[Any, "knots *shape"]
     period: float | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
@@ -221,7 +221,7 @@ class Function(Forcing):
 
     fn: Callable[[Float[Array, ""]], Float[ArrayLike, "*shape"]]
     period: float | None = eqx.field(static=True, default=None)
-    breakpoints: Float[Array, " breakpoints"] = ()  # type: ignore[assignment]
+    breakpoints: Float[Any, " breakpoints"] = ()
 
     def __check_init__(self) -> None:
         if not callable(self.fn):

@@ -23,22 +23,22 @@ class Kernel(eqx.Module):
     @staticmethod
     def exponential(rate: Number, latency: Number = 0.0) -> "Kernel":
         """0 until `latency`, and then `exp(-rate (x - latency))`."""
-        return Exponential(rate, latency)  # type: ignore[arg-type]
+        return Exponential(rate, latency)
 
     @staticmethod
     def fixed(duration: Number, latency: Number = 0.0) -> "Kernel":
         """0 until `latency`, and then 1 for `duration`."""
-        return Fixed(duration, latency)  # type: ignore[arg-type]
+        return Fixed(duration, latency)
 
     @staticmethod
     def gamma(mean: Number, shape: Number, latency: Number = 0.0) -> "Kernel":
         """0 until `latency`, and then the gamma density with this mean and shape, whose integral is 1."""
-        return Gamma(mean, shape, latency)  # type: ignore[arg-type]
+        return Gamma(mean, shape, latency)
 
     @staticmethod
     def table(ages: Float[ArrayLike, " ages"], values: Float[ArrayLike, " values"]) -> "Kernel":
         """Straight lines through a value at each age, or with one value fewer a step between ages. 0 outside."""
-        return Table(ages, values)  # type: ignore[arg-type]
+        return Table(ages, values)
 
     @abc.abstractmethod
     def _transform(self, z: Exponents) -> Exponents:
@@ -76,8 +76,8 @@ _NEGATIVE_LATENCY = "The kernel's latency is negative. Give zero or more."
 
 
 class Exponential(Kernel):
-    rate: Float[Array, ""]
-    latency: Float[Array, ""] = 0.0  # type: ignore[assignment]
+    rate: Float[Any, ""]
+    latency: Float[Any, ""] = 0.0
 
     def _conditions(self) -> Conditions:
         yield self.rate > 0, "The kernel is not integrable: it never decays. Give it a positive rate."
@@ -94,8 +94,8 @@ class Exponential(Kernel):
 
 
 class Fixed(Kernel):
-    duration: Float[Array, ""]
-    latency: Float[Array, ""] = 0.0  # type: ignore[assignment]
+    duration: Float[Any, ""]
+    latency: Float[Any, ""] = 0.0
 
     def _conditions(self) -> Conditions:
         yield self.duration >= 0, "The kernel's duration is negative. Give zero or more."
@@ -110,9 +110,9 @@ class Fixed(Kernel):
 
 
 class Gamma(Kernel):
-    mean: Float[Array, ""]
-    shape: Float[Array, ""]
-    latency: Float[Array, ""] = 0.0  # type: ignore[assignment]
+    mean: Float[Any, ""]
+    shape: Float[Any, ""]
+    latency: Float[Any, ""] = 0.0
 
     def _conditions(self) -> Conditions:
         yield (self.mean > 0) & (self.shape > 0), "The kernel is not integrable. Give it a positive mean and shape."
@@ -129,8 +129,8 @@ class Gamma(Kernel):
 
 
 class Table(Kernel):
-    ages: Float[Array, " ages"]
-    values: Float[Array, " values"]
+    ages: Float[Any, " ages"]
+    values: Float[Any, " values"]
 
     def _conditions(self) -> Conditions:
         ages, values = self.ages, self.values

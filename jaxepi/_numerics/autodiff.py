@@ -24,13 +24,8 @@ def _zero_tangent(leaf: Any) -> Any:
     return SymbolicZero(jax.typeof(leaf).to_tangent_aval())
 
 
-def _moving_part(inputs: PyTree, tangents: PyTree) -> tuple[Array, Array, Callable[[Array], PyTree]]:
-    """The leaves that have a tangent as one vector, that tangent, and the way back to all of `inputs`."""
-    moves = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents)
-    moving, fixed = eqx.partition(inputs, moves)
-    point, unravel = ravel_pytree(moving)
-    direction, _ = ravel_pytree(eqx.filter(tangents, moves))
-    return point, direction, lambda vector: eqx.combine(unravel(vector), fixed)
+def _moves(tangents: PyTree) -> PyTree:
+    return jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents)
 
 
 def in_turn(fn: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
@@ -56,18 +51,21 @@ def by_forward_jacobian(fn: WithAux, when_differentiated: WithAux | None = None)
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
+        moves = _moves(tangents[0])
+
         def with_jacobian(inputs: PyTree) -> tuple[PyTree, PyTree]:
-            point, _, rebuild = _moving_part(inputs, tangents[0])
+            moving, fixed = eqx.partition(inputs, moves)
+            point, unravel = ravel_pytree(moving)
 
             def of_vector(vector: Array) -> tuple[PyTree, PyTree]:
-                values, aux = (when_differentiated or fn)(rebuild(vector))
+                values, aux = (when_differentiated or fn)(eqx.combine(unravel(vector), fixed))
                 return values, (values, aux)
 
             jacobian, (values, aux) = jax.jacfwd(of_vector, has_aux=True)(point)
             return (values, jacobian), aux
 
         (values, jacobian), aux = by_forward_jacobian(with_jacobian)(primals[0])
-        _, direction, _ = _moving_part(primals[0], tangents[0])
+        direction, _ = ravel_pytree(eqx.filter(tangents[0], moves))
         return (values, aux), (jax.tree.map(lambda rows: rows @ direction, jacobian), jax.tree.map(_zero_tangent, aux))
 
     return wrapped
@@ -79,7 +77,7 @@ def by_gradient(fn: WithAux, when_differentiated_twice: WithAux | None = None) -
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
-        moves = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[0])
+        moves = _moves(tangents[0])
 
         def with_gradient(fn: WithAux, inputs: PyTree) -> tuple[PyTree, PyTree]:
             moving, fixed = eqx.partition(inputs, moves)
@@ -114,7 +112,7 @@ def known_value(value: PyTree, fn: Callable[[PyTree], PyTree], inputs: PyTree) -
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     def _(primals: tuple[PyTree, PyTree], tangents: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        moves = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[1])
+        moves = _moves(tangents[1])
         moving, fixed = eqx.partition(primals[1], moves)
         return jax.jvp(lambda part: fn(eqx.combine(part, fixed)), (moving,), (eqx.filter(tangents[1], moves),))
 

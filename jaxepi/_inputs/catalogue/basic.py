@@ -1,8 +1,5 @@
 """Textbook models, with time in days."""
 
-# A forcing is built from plain numbers, though its fields hold arrays.
-# mypy: disable-error-code="arg-type"
-
 from jaxtyping import Array, Float
 
 from ..._model.flows import Flow, Infection, State

@@ -11,7 +11,7 @@ from ..._model.values import Conditions
 
 # Half of the infectious recover within a month.
 _RECOVERY = 12 * math.log(2)
-_CONTACT = Sinusoid(mean=1.2 * _RECOVERY, amplitude=0.5, period=1)  # type: ignore[arg-type]
+_CONTACT = Sinusoid(mean=1.2 * _RECOVERY, amplitude=0.5, period=1)
 _NEGATIVE = "The delay L is negative. Give zero or more."
 
 

@@ -1,8 +1,5 @@
 """Published models with periodic transmission."""
 
-# A forcing is built from plain numbers, though its fields hold arrays.
-# mypy: disable-error-code="arg-type"
-
 import equinox as eqx
 from jaxtyping import Array, Float
 
