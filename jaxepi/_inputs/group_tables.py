@@ -7,7 +7,7 @@ from .._errors import DataError, unknown
 from .._files import PathLike
 from .tables.numbers import is_number, read_numbers
 from .tables.table import Table, read_table
-from .tables.words import text
+from .tables.words import quote, text
 
 
 def read_contacts(path: PathLike, *, encoding: str | None = None, sheet: str | None = None) -> pd.DataFrame:
@@ -18,7 +18,10 @@ def read_contacts(path: PathLike, *, encoding: str | None = None, sheet: str | N
     """
     table = read_table(path, encoding=encoding, sheet=sheet)
     header, size = [text(cell) for cell in table.header], len(table.rows)
-    if not size or len(header) not in (size, size + 1):
+    while header and not header[-1] and not any(map(text, table.column(len(header) - 1))):
+        header.pop()
+    has_row_labels = not all(map(is_number, table.column(0)))
+    if not size or len(header) not in (size + 1, size + has_row_labels):
         raise DataError(
             f"{path} has {size} rows of {len(header)} cells below its first. A contact matrix is square, with the "
             "groups' labels in its first row and column."
@@ -52,9 +55,8 @@ def _check_labels(labels: list[str], path: PathLike) -> None:
 
 def _column(table: Table, index: int) -> np.ndarray:
     rows, name = [row.number for row in table.rows], table.names[index]
-    values = read_numbers(table, table.column(index), rows, name)
-    if np.isnan(values).any():
-        raise DataError(
-            f"Row {rows[np.argmax(np.isnan(values))]} has no value in {name!r}. Fill it in, with 0 if none."
-        )
-    return values
+    for row, cell in zip(rows, table.column(index), strict=True):
+        if not is_number(cell):
+            found = f"{quote(cell)}, not a number," if text(cell) else "no value"
+            raise DataError(f"Row {row} has {found} in {quote(name)}. Give a number, 0 if there are none.")
+    return read_numbers(table, table.column(index), rows, name)

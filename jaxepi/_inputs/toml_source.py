@@ -31,7 +31,7 @@ class Source:
     def __init__(self, text: str, label: str, folder: Path | None = None):
         self.label, self.folder = label, folder
         self.attachments: dict[str, str] = {}
-        self.text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+        self.text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
         self.content = self._parse()
 
     @classmethod

@@ -122,6 +122,12 @@ def test_labels_set_the_order(folder):
     np.testing.assert_array_equal(model.initial["S"], [0, 4000])
 
 
+def test_trailing_separators_and_a_missing_label_column(tmp_path):
+    for text in ("age;a;b;\na;3;1;\nb;0,5;2;\n", "a,b\n3,1\n0.5,2\n"):
+        (tmp_path / "contacts.csv").write_text(text)
+        np.testing.assert_array_equal(je.read_contacts(tmp_path / "contacts.csv"), CONTACTS)
+
+
 def test_reciprocal_balances_contacts_and_keeps_their_total(folder):
     people = np.array([1000, 4000])
     corrected = je.reciprocal(je.read_contacts(folder / "contacts.csv"), {"old": 4000, "young": 1000})
