@@ -12,6 +12,13 @@ def check_model(model: object) -> None:
         raise ModelError(f"Expected a model, got {type(model).__name__}. Build one, or use jaxepi.load.")
 
 
+def check_has_population(model: Model) -> None:
+    """For whatever follows people through time, before it looks for their initial values."""
+    check_model(model)
+    if model._is_renewal:
+        raise ModelError("A renewal equation has no population to simulate. Write a model with compartments and stays.")
+
+
 def check_tolerance(rtol: float | None, default: float) -> float:
     if rtol is None:
         return default

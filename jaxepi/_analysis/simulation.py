@@ -24,7 +24,7 @@ from .._numerics.status import Status, deliver
 from .._numerics.stepping import Method, System, integrate
 from .delayed_simulation import integrate_delayed
 from .diagnosis import verdict
-from .options import check_count, check_tolerance
+from .options import check_count, check_has_population, check_tolerance
 from .solution import Solution
 
 # Further quantities to integrate over each interval, such as running costs: (dynamics, t, y, upcoming) -> vector.
@@ -115,8 +115,7 @@ def solve(
 
     An integral's error is held relative to its entry of `integrand_sizes`, and uncontrolled where that is infinite.
     """
-    if isinstance(model, Model) and model._is_renewal:
-        raise ModelError("A renewal equation has no population to simulate. Write a model with compartments and stays.")
+    check_has_population(model)
 
     def run(method: Method, inputs: tuple[Model, Array, Array | None]) -> tuple[tuple[Solution, Array], Status]:
         return _solve(Dynamics(inputs[0], delays=True), inputs[1], method, options.atol, integrand, inputs[2])

@@ -258,7 +258,7 @@ class Dynamics:
         if self.model._is_renewal and not are_handled:
             raise ModelError(
                 "A renewal equation is a linear delay equation without a population: it has r0 and growth_rate, but "
-                "does not suit this analysis. Write a model with compartments and stays."
+                "does not suit this analysis. Write a model with compartments and Erlang stages."
             )
         names = [name for name, link in self.links.items() if link.is_stay]
         if not names:

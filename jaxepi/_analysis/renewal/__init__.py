@@ -43,7 +43,7 @@ def evaluate(name: str, model: Model, rtol: float | None, slices: int | None) ->
     if name == "monodromy":
         raise ModelError(
             "A model with delays has no monodromy matrix, since its state includes its past. Its leading Floquet "
-            "multiplier is exp(growth_rate(model) * period(model))."
+            "multiplier over a period T is exp(growth_rate(model) * T). For a matrix, use Erlang stages."
         )
     rtol = check_tolerance(rtol, default_tolerance())
     slices = None if slices is None else max(check_count(slices, "slices"), 2)

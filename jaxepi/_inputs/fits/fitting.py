@@ -8,8 +8,8 @@ import diffrax
 import optax
 import pandas as pd
 
-from ..._analysis.options import check_count
-from ..._errors import JaxepiError, ModelError, shorten
+from ..._analysis.options import check_count, check_has_population
+from ..._errors import JaxepiError, shorten
 from ..._files import PathLike
 from ..._model.model import Model
 from ..._studies.fitting.fit import METHODS, Fit, best_fit
@@ -129,8 +129,7 @@ def _problem(
     max_steps: int | None = None,
     **reading: Any,
 ) -> Problem:
-    if not isinstance(model, Model):
-        raise ModelError(f"Expected a model, got {type(model).__name__}. Build one, or use jaxepi.load.")
+    check_has_population(model)
     by_name = {"values": values or {}, "bounds": bounds or {}, "priors": priors or {}}
     for argument, given in by_name.items():
         if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
