@@ -1,6 +1,7 @@
 """Formulas for what a function computes, read from its jaxpr. Classes and files are both read this way."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -15,17 +16,21 @@ from sympy.core.parameters import distribute
 from ..._model.layout import Shape
 from .symbols import TIME, Indices, Named, Tensor, Unknown, number, summed
 
+_HIGHEST_POWER = 100
+
+
+class _NoFormula(Exception):
+    pass
+
 
 def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
-    """Exact powers of numbers could fill the memory."""
-    factor = base.as_coeff_Mul()[0]
-    if exponent.is_Rational and factor.is_Rational and max(abs(factor.p), factor.q).bit_length() * abs(exponent) > 200:
-        exponent = sp.Float(exponent)
-    return (
-        number(float(np.power(float(base), float(exponent))))
-        if base.is_Float and exponent.is_Number
-        else base**exponent
-    )
+    """SymPy works powers out exactly, which for a tower of them would never end."""
+    if base.is_Number and exponent.is_Number:
+        return number(float(np.power(float(base), float(exponent))))
+    inner = math.prod(max(abs(float(power.exp)), 1) for power in base.atoms(sp.Pow) if power.exp.is_Number)
+    if exponent.is_Number and not inner * abs(float(exponent)) <= _HIGHEST_POWER:
+        raise _NoFormula
+    return base**exponent
 
 
 def _both(first: sp.Basic, second: sp.Basic) -> sp.Basic:
@@ -54,10 +59,6 @@ _ENTRYWISE: dict[str, Callable[..., Any]] = {
     "remainder": functools.partial(sp.Mod, evaluate=False),
     "softplus": lambda x: sp.log(1 + sp.exp(x)),
 }
-
-
-class _NoFormula(Exception):
-    pass
 
 
 class Tracer:
@@ -117,7 +118,12 @@ class Tracer:
         name, settings = equation.primitive.name, equation.params
         if name in ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"):
             if settings.get("name") not in ("remainder", "softplus") or len(equation.outvars) > 1:
-                return self._run(settings.get("jaxpr") or settings["call_jaxpr"], operands)
+                before = self._unknowns
+                results = self._run(settings.get("jaxpr") or settings["call_jaxpr"], operands)
+                # Half of the workings of a function such as `interp` would tell the reader nothing.
+                if self._unknowns > before and any(tensor.formula.has(Unknown) for tensor in results):
+                    raise _NoFormula
+                return results
             name = settings["name"]
         # What is done to unknown parts alone, such as the layers of a network, is one unknown part.
         opaque = [tensor.is_opaque for tensor in operands if not tensor.formula.is_Number]

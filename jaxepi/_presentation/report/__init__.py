@@ -161,10 +161,11 @@ def _page(title: str, description: str, sections: Mapping[str, tuple[str, Html]]
     body = "\n".join(
         f'<section id="{key}">{tag("h2", heading)}{content}</section>' for key, (heading, content) in sections.items()
     )
+    header = tag("header", tag("h1", title), tag("p", description), tag("nav", Html(links)))
     return (
         f'<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
         f'<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>{escaped(title)}</title>\n<style>\n{style}</style>\n</head>\n"
-        f"<body>\n{tag('header', tag('h1', title), tag('p', description), tag('nav', Html(links)))}\n<main>\n{body}\n</main>\n</body>\n</html>\n"
+        f"<body>\n{header}\n<main>\n{body}\n</main>\n</body>\n</html>\n"
     )

@@ -46,6 +46,7 @@ def _compartments(model: Model, solution: Solution, caption: str) -> Html:
     with drawing(9, 3.3) as figure:
         for ax, (title, names) in zip(np.ravel(figure.subplots(1, len(panels))), panels.items(), strict=True):
             plot(solution, ax, compartments=names)
+            ax.set_ylim(bottom=0)
             _finish(ax, title)
         summed = " Groups are added up." * any(values.ndim > 1 for values in solution.states.values())
         return picture(figure, caption + summed)
@@ -141,13 +142,10 @@ def fitted(findings: Findings, fit: Estimate | None) -> Html:
     if fit is None:
         raise JaxepiError("No fit was given. Add one with `fit` (--fit).")
     percent, (_, rows) = f"{100 * fit.level:g}%", fit._table()
-    headline = [
-        f"{_HEADLINES.get(name, name)}: {('yes' if x else 'no') if isinstance(x, bool) else number(math.nan if x is None else x)}."
-        for name, x in fit._headline().items()
-    ]
+    figures = {name: ("yes" if x else "no") if isinstance(x, bool) else x for name, x in fit._headline().items()}
     parts = [
         table(("Parameter", "Estimate", f"{percent} from", "to"), rows),
-        tag("p", " ".join(headline)),
+        table([_HEADLINES.get(name, name) for name in figures], [list(figures.values())]),
         *map(note, fit.notes),
     ]
     if not fit.converged:

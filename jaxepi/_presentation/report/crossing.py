@@ -57,7 +57,8 @@ def threshold_plot(findings: Findings, chosen: Range | None) -> Html:
             root = brentq(lambda x: at(x) - 1, xs[k], xs[k + 1], xtol=1e-9 * (xs[k + 1] - xs[k]))
             crossings += [root] if abs(at(root) - 1) < 1e-5 else []
     if crossings:
-        finding = f"{R0} = 1 when {label} is {' or '.join(map(number, sorted(crossings)))}. It is now {number(here)}."
+        listed = " or ".join(map(number, sorted(crossings)))
+        finding = f"{R0} = 1 when {label} is {listed}, against {number(here)} in this model."
     else:
         finding = f"{R0} does not pass through 1 at the values of {label} that are shown."
     with drawing(7.5, 3.4) as figure:

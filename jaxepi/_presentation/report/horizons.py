@@ -51,7 +51,9 @@ def long_run(findings: Findings, first: float) -> float | None:
     if overview is None or (overview.r0 <= 1 and state is None):
         return None
     if overview.period is not None:
-        return _rounded(max(10 * overview.period, 4 * first))
+        # Beyond a few dozen periods the seasons would merge into a band.
+        until = np.clip(4 * first / overview.period, 10, 40) * overview.period
+        return _rounded(until) if until > 2 * first else None
     if state is None:
         return None
     modes = np.asarray(state.eigenvalues)

@@ -7,6 +7,7 @@ import numpy as np
 from ..._analysis.disease_free import disease_free
 from ..._analysis.overview import ThresholdOverview
 from ..._errors import JaxepiError, shorten
+from ..._numerics.precision import epsilon
 from .findings import Findings
 from .markup import R0, Html, joined, note, table, tag
 from .structure import state_table
@@ -22,6 +23,9 @@ def free_state(findings: Findings) -> Html:
     if model._is_renewal:
         raise JaxepiError("A renewal equation has no population.")
     state = disease_free(model) if overview is None else overview.disease_free
+    # What is left of a compartment that empties is rounding error.
+    noise = epsilon() * sum(np.sum(np.asarray(people)) for people in state.values())
+    state = {name: np.where(np.abs(np.asarray(people)) < noise, 0.0, people) for name, people in state.items()}
     meaning = "Where the population settles once the infected are returned to the compartment that they came from."
     meaning = meaning if model.disease_free is None else "As given in the model."
     is_timed = overview is None or overview.period is not None

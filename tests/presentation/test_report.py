@@ -1,0 +1,170 @@
+import json
+import math
+import re
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxepi as je
+from jaxepi._analysis.overview import ThresholdOverview
+from jaxepi._presentation.report import courses, invasion
+from jaxepi._presentation.report.findings import Attempt, Findings
+from jaxepi._presentation.report.horizons import first_wave
+from jaxepi._presentation.report.layout import Router, place
+from tests.support import from_text, run, run_json
+
+SAVED_FIT = Path(__file__).parents[1] / "inputs" / "fit_version_1.json"
+ATTACK = "</title></svg></math><script>alert(1)</script>"
+SIS = f"""
+name = "{ATTACK}"
+infected = ["I"]
+groups = ["<img src=x onerror=y>", "b\\u0000$x$"]
+[compartments]
+S = [499, 500]
+I = [1, 0]
+[parameters]
+beta = 0.5
+gamma = 0.2
+[flows]
+'<b id="x">' = "S => I: beta * S * sum(I) / sum(S + I)"
+"{ATTACK}" = "I -> S: gamma * I"
+"""
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.attributes, self.open, self.text, self.section = set(), [], [], {}, "head"
+        self.feed(Path(path).read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.attributes += attributes
+        self.open += [tag] * (tag != "meta")
+        self.section = dict(attributes)["id"] if tag == "section" else self.section
+        self.handle_data("" if tag in ("sub", "code", "strong") else " ")
+
+    def handle_endtag(self, tag):
+        assert self.open.pop() == tag
+
+    def handle_data(self, data):
+        self.text[self.section] = re.sub(r"\s+", " ", self.text.get(self.section, "") + data)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("report")
+
+
+@pytest.fixture(scope="module")
+def model(folder):
+    return from_text(folder, SIS)
+
+
+@pytest.fixture(scope="module")
+def page(folder, model):
+    assert je.report(model, folder / "page.html", SAVED_FIT) == {}
+    return Page(folder / "page.html")
+
+
+def test_the_figures_are_those_of_the_closed_form(page):
+    assert "R0 is above 1" in page.text["r0"] and "R0 2.5 R0 from averaged rates 2.5 Growth rate 0.3" in page.text["r0"]
+    assert "All 1,000 0" in page.text["disease_free"]
+    assert "beta 0.5 5 1" in page.text["sensitivity"] and "gamma 0.2 −12.5 −1" in page.text["sensitivity"]
+    assert "R0 = 1 when beta is 0.2, against 0.5" in page.text["threshold"]
+    assert "A stable endemic equilibrium" in page.text["endemic"] and "All 400 600" in page.text["endemic"]
+    assert "−0.3" in page.text["endemic"]
+    assert f"jaxepi {je.__version__}" in page.text["versions"] and "1e-08" in page.text["versions"]
+
+
+def test_a_saved_fit_is_shown_with_its_data(page):
+    beta = json.loads(SAVED_FIT.read_text())["result"]["estimates"]["beta"]
+    assert f"beta {beta:.6g}" in page.text["fit"] and "observed" in page.text["fit"]
+    assert "not the fitted model" in page.text["fit"]
+
+
+def test_the_page_is_whole_and_fetches_nothing(page):
+    assert not page.open and {"svg", "math"} <= page.tags
+    assert not page.tags & {"script", "img", "link", "iframe", "object"}
+    ids = [value for name, value in page.attributes if name == "id"]
+    assert len(ids) == len(set(ids))
+    for name, value in page.attributes:
+        assert not name.startswith("on") and name != "src"
+        assert not name.endswith("href") or value.removeprefix("#") in ids
+
+
+def test_names_stay_text(page):
+    assert ATTACK in page.text["head"] and ATTACK in page.text["equations"]
+    assert '<b id="x">' in page.text["diagram"] and ("id", "x") not in page.attributes
+    for section in ("parameters", "time_courses"):
+        assert "<img src=x onerror=y>" in page.text[section] and "b $x$" in page.text[section]
+
+
+@pytest.mark.parametrize("speed", [1 / 365, 1, 365])
+def test_the_horizon_follows_the_unit_of_time(model, speed):
+    # Logistic growth from 1 reaches 99% of its level of 600 at this time.
+    settled = math.log(599 * 99) / (0.3 * speed)
+    assert settled < first_wave(Findings(model.replace(beta=0.5 * speed, gamma=0.2 * speed))) < 2 * settled
+
+
+def test_a_failure_costs_only_its_own_section(folder, model, monkeypatch):
+    monkeypatch.setattr(courses, "course", lambda *_: 1 / 0)
+    omitted = je.report(model.replace(beta=0.1), folder / "low.html")
+    text = Page(folder / "low.html").text
+    assert list(omitted) == ["time_courses", "endemic", "fit"]
+    assert "ZeroDivisionError" in text["time_courses"] and "dies out" in text["endemic"]
+    assert "R0 is below 1" in text["r0"] and "beta is 0.2," in text["threshold"]
+
+
+def test_averaging_onto_the_wrong_side_is_spelt_out(model):
+    findings = Findings(model)
+    findings.overview = Attempt(lambda: ThresholdOverview(0.8, 1.2, -0.01, 365.0, {}, {}, {}))
+    assert "by 50%, and puts it on the wrong side of 1" in invasion.reproduction(findings)
+
+
+def test_a_model_that_never_repeats_still_has_its_course(folder):
+    model = je.load("fixed_sis").replace(c=je.Piecewise([0, 3], [12, 6]))
+    omitted = je.report(model, folder / "switch.html")
+    assert list(omitted) == ["r0", "matrices", "sensitivity", "threshold", "endemic", "fit"]
+    text = Page(folder / "switch.html").text
+    assert "not periodic" in text["r0"] and "to t = 4." in text["time_courses"]
+
+
+def test_arrows_keep_clear_of_other_boxes():
+    links = [("S", "E"), ("E", "I"), ("I", "R"), ("R", "S"), ("S", "R"), ("I", "E"), ("E", "A"), ("A", "R")]
+    boxes = place(dict.fromkeys("SEAIR", 56), links, 70)
+    router = Router(list(boxes.values()))
+    for source, target in links:
+        arrow = router.between(boxes[source], boxes[target], 20)
+        assert not np.any([box.holds(arrow.points) for box in boxes.values()])
+        assert boxes[target].holds(arrow.points[-1:], 9).all()
+
+
+def test_command(folder, model, monkeypatch):
+    monkeypatch.chdir(folder)
+    result = run_json("report", "model.toml", "--set", "gamma=0.25", "--until", "7", "--vary", "gamma=0.1:1")
+    assert result["out"] == "model-report.html" and list(result["omitted"]) == ["fit"]
+    text = Page(result["out"]).text
+    assert "gamma is 0.5, against 0.25" in text["threshold"] and "to t = 7." in text["time_courses"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--out", "nowhere/page.html"], "Check the folder"),
+        (["--out", "model.toml"], "one of this report's inputs"),
+        (["--fit", "model.toml"], "not JSON"),
+        (["--until", "-1"], "positive time"),
+        (["--vary", "bet=0:1"], "Did you mean 'beta'"),
+        (["--vary", "beta=1:0"], "empty"),
+        (["--vary", "initial.S=0:1"], "Name one entry"),
+    ],
+)
+def test_mistakes_are_refused_and_nothing_is_written(folder, model, monkeypatch, flags, message):
+    monkeypatch.chdir(folder)
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    result = run("report", "model.toml", *flags)
+    assert result.exit_code == 1 and message in result.stderr
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
