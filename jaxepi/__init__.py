@@ -18,7 +18,8 @@ if "JAX_ENABLE_X64" not in _os.environ:
 # them several times faster. XLA ignores a key that it does not know, and reads its flags once, when it starts.
 if "xla_backend_extra_options" not in _os.environ.get("XLA_FLAGS", ""):
     _os.environ["XLA_FLAGS"] = (
-        _os.environ.get("XLA_FLAGS", "") + " --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=65536"
+        _os.environ.get("XLA_FLAGS", "")
+        + " --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=2000000"
     ).strip()
 
 __version__ = "0.1.0"

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .autodiff import tree_dot
+from .autodiff import in_turn, tree_dot
 from .perron import eigenvector
 from .precision import epsilon
 from .products import Stack, log_radius_of_product, matmul, scaled_product
@@ -74,7 +74,7 @@ def _no_tangent(flag: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _differentiable_log_radius(slices: Slices, accuracy: Accuracy) -> tuple[Scalar, Bool[Array, ""]]:
-    return _log_radius(slices, accuracy)
+    return in_turn(functools.partial(_log_radius, accuracy=accuracy))(slices)
 
 
 @_differentiable_log_radius.defjvp
@@ -95,7 +95,11 @@ def _combined(gains: Polynomials, rest: Slices, log_divisor: Scalar) -> Slices:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def _log_divisor(gains: Polynomials, rest: Slices, guess: Scalar, accuracy: Accuracy) -> tuple[Scalar, Array]:
-    return decreasing_root(lambda x: _log_radius(_combined(gains, rest, x), accuracy), guess, accuracy.rtol)
+    def search(inputs: tuple[Polynomials, Slices, Scalar]) -> tuple[Scalar, Array]:
+        gains, rest, guess = inputs
+        return decreasing_root(lambda x: _log_radius(_combined(gains, rest, x), accuracy), guess, accuracy.rtol)
+
+    return in_turn(search)((gains, rest, guess))
 
 
 @_log_divisor.defjvp

@@ -107,21 +107,21 @@ def refine(
     """
 
     def improve(state: tuple) -> tuple:
-        _, _, _, cuts, _, count = state
+        cuts, _, _, errors, count = state
+        cuts = jax.lax.cond(count == 0, lambda: cuts, lambda: _moved(cuts, cut(period, clocks, cuts), errors))
         mesh = cut(period, clocks, cuts)
         samples, extra = sample(mesh)
-        errors = _errors(samples, mesh)
-        return cuts, samples, extra, _moved(cuts, mesh, errors), errors.sum(), count + 1
+        return cuts, samples, extra, _errors(samples, mesh), count + 1
 
     def unresolved(state: tuple) -> Array:
-        return (state[4] > rtol) & (state[5] < min(2 * slices, 256))
+        return (state[3].sum() > rtol) & (state[4] < min(2 * slices, 256))
 
     cuts = even_cuts(period, slices)
     shapes: Any = jax.eval_shape(lambda: sample(cut(period, clocks, cuts)))
     blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    first = (cuts, *blank, cuts, jnp.full((), jnp.inf), jnp.array(0))
-    cuts, samples, extra, _, error, _ = jax.lax.while_loop(unresolved, improve, first)
-    return cuts, samples, extra, error <= rtol
+    first = (cuts, *blank, jnp.full(shapes[0].shape[-1], jnp.inf), jnp.array(0))
+    cuts, samples, extra, errors, _ = jax.lax.while_loop(unresolved, improve, first)
+    return cuts, samples, extra, errors.sum() <= rtol
 
 
 def _moved(cuts: Array, mesh: Mesh, errors: Array) -> Array:

@@ -21,7 +21,10 @@ def _by_squaring(matrix: Matrix) -> Scalar:
 
 
 def _largest_real_part(matrix: Matrix) -> Scalar:
-    """Other devices have no eigensolver of their own for general matrices."""
+    if len(matrix) == 2:
+        (a, b), (c, d) = jax.lax.stop_gradient(matrix)
+        return (a + d) / 2 + jnp.hypot((a - d) / 2, jnp.sqrt(jnp.abs(b)) * jnp.sqrt(jnp.abs(c)))
+    # Other devices have no eigensolver of their own for general matrices.
     return jax.lax.platform_dependent(
         jax.lax.stop_gradient(matrix), cpu=lambda matrix: jnp.linalg.eigvals(matrix).real.max(), default=_by_squaring
     )

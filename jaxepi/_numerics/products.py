@@ -1,11 +1,13 @@
 """Long products of non-negative matrices, stacked along the last axis, that neither overflow nor underflow."""
 
+import functools
 import math
+import operator
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .precision import epsilon
 
@@ -20,6 +22,15 @@ def matmul(left: Stack, right: Stack) -> Stack:
     if len(left) > _SMALL:
         return jnp.einsum("ijs,jks->iks", left, right, precision="highest")
     return sum((left[:, j, None] * right[None, j] for j in range(1, len(left))), left[:, 0, None] * right[None, 0])
+
+
+def combine(weights: Float[ArrayLike, "*rows terms"], terms: Float[Array, "terms ..."]) -> Array:
+    """Weighted sums of a few arrays. Unlike a matrix product this is fused with its neighbours."""
+    weights = jnp.expand_dims(weights, tuple(range(1 - terms.ndim, 0)))
+    parts = zip(jnp.unstack(weights, axis=-terms.ndim), jnp.unstack(terms), strict=True)
+    return functools.reduce(
+        operator.add, (weight * jnp.expand_dims(term, range(weight.ndim - term.ndim)) for weight, term in parts)
+    )
 
 
 def _finite_or_zero(logs: Array) -> Array:

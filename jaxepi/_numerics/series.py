@@ -4,7 +4,9 @@ Many systems, the slices of a period, are solved at once along the last axis. Te
 each entry is accurate relative to itself: one that is small now may dominate later in the period.
 """
 
+import functools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .precision import by_precision, epsilon
-from .products import Stack
+from .products import Stack, combine
 
 Polynomials = Float[Array, "powers n n slices"]
 Vectors = Float[Array, "n slices"]
@@ -33,14 +35,13 @@ class Propagators(NamedTuple):
     ok: Bool[Array, ""]
 
 
-def _convolve(polynomials: Polynomials, recent: Float[Array, "powers n columns slices"]) -> Array:
+def _convolve(polynomials: Polynomials, recent: tuple[Float[Array, "n columns slices"], ...]) -> Array:
     powers, n = polynomials.shape[:2]
     if n > 4:
-        return jnp.einsum("pijs,pjks->iks", polynomials, recent, precision="highest")
+        return jnp.einsum("pijs,pjks->iks", polynomials, jnp.stack(recent), precision="highest")
     # Elementwise sums vectorise along the slices, and become one kernel.
-    left, right = jnp.swapaxes(polynomials, 1, 2)[:, :, :, None], recent[:, :, None]
-    terms = jnp.unstack((left * right).reshape(powers * n, n, *recent.shape[2:]))
-    return sum(terms[1:], terms[0])
+    terms = (polynomials[p, :, j, None] * recent[p][None, j] for p in range(powers) for j in range(n))
+    return functools.reduce(operator.add, terms)
 
 
 def _on_step(polynomials: Polynomials, start: Array, width: Array) -> tuple[Polynomials, Float[Array, " slices"]]:
@@ -51,30 +52,30 @@ def _on_step(polynomials: Polynomials, start: Array, width: Array) -> tuple[Poly
     powers = np.arange(len(polynomials))
     binomials = np.array([[math.comb(j, k) for j in powers] for k in powers], dtype=float)
     change = binomials * start ** np.maximum(powers[None] - powers[:, None], 0) * (width ** (powers + 1))[:, None]
-    local = jnp.tensordot(change, polynomials, axes=1, precision="highest")
+    local = combine(change, polynomials)
     diagonal = jax.lax.stop_gradient(jnp.diagonal(local[0] + local[1] / 2))
     shift = (diagonal.max(-1) + diagonal.min(-1)) / 2
     return local - np.multiply.outer(powers == 0, np.eye(local.shape[1]))[..., None] * shift, shift
 
 
-def _sum_series(local: Polynomials, start: Array, rtol: float, points: np.ndarray | None) -> tuple[Array, Any, Array]:
+def _sum_series(local: Polynomials, start: Array, rtol: Array, points: np.ndarray | None) -> tuple[Array, Any, Array]:
     """The solution at 1 and at any `points`, and whether its series converged."""
-    tolerance = max(1e-2 * rtol, epsilon())
+    tolerance = jnp.maximum(0.2 * rtol, epsilon())
 
     def add_term(state: tuple) -> tuple:
         count, recent, total, values, _ = state
-        term = _convolve(local, recent) / (count + 1)
+        term = _convolve(local, recent) * (1 / (count + 1))
         total = total + term
         if points is not None:
             values = values + (points ** (count + 1))[:, None, None, None] * term
         changes = (jnp.abs(term) + jnp.abs(recent[0]) > tolerance * jnp.abs(total)).any()
-        return count + 1, jnp.concatenate([term[None], recent[:-1]]), total, values, changes
+        return count + 1, (term, *recent[:-1]), total, values, changes
 
     def goes_on(state: tuple) -> Array:
         # The far end of a chain of n stages is first reached by term n.
         return (state[4] | (state[0] < _LEAST_TERMS)) & (state[0] < _MOST_TERMS + len(start))
 
-    recent = jnp.pad(start[None], [(0, len(local) - 1), (0, 0), (0, 0), (0, 0)])
+    recent = (start, *[jnp.zeros_like(start)] * (len(local) - 1))
     values = None if points is None else jnp.broadcast_to(start, (len(points), *start.shape))
     first = (jnp.zeros(()), recent, start, values, jnp.array(True))
     _, _, total, values, changes = jax.lax.while_loop(goes_on, add_term, first)
@@ -94,7 +95,7 @@ def propagators(polynomials: Polynomials, rtol: float, max_steps: int) -> Propag
     def advance(state: tuple) -> tuple:
         w, log_factor, done, steps = state
         local, shift = _on_step(polynomials, 2 * done / steps - 1, 2 / steps)
-        w, _, converged = _sum_series(local, w, rtol, None)
+        w, _, converged = _sum_series(local, w, rtol / steps, None)
         size = _size(w)
         gained = (shift + jnp.log(size)).sum()
         # Growth too fast for the series starts the slices again with more steps.
@@ -120,7 +121,7 @@ def moments(polynomials: Polynomials, right: Vectors, left: Vectors, steps: Int[
     def forwards(state: tuple) -> tuple:
         step, w, _, saved = state
         saved = saved.at[jnp.where(step % stride == 0, step // stride, _CHECKPOINTS)].set(w, mode="drop")
-        w, values, _ = _sum_series(_on_step(polynomials, step * width - 1, width)[0], w, rtol, _GAUSS_POINTS)
+        w, values, _ = _sum_series(_on_step(polynomials, step * width - 1, width)[0], w, rtol / steps, _GAUSS_POINTS)
         return step + 1, w / _size(w), values, saved
 
     def backwards(state: tuple) -> tuple:
@@ -130,7 +131,7 @@ def moments(polynomials: Polynomials, right: Vectors, left: Vectors, steps: Int[
         first = (nearest * stride, saved[nearest], jnp.zeros((len(_GAUSS_POINTS), *u.shape)), saved)
         _, _, ws, saved = jax.lax.while_loop(lambda inner: inner[0] <= step, forwards, first)
         adjoint = _on_step(-jnp.swapaxes(polynomials, 1, 2), (step + 1) * width - 1, -width)[0]
-        u, us, _ = _sum_series(adjoint, u, rtol, 1 - _GAUSS_POINTS)
+        u, us, _ = _sum_series(adjoint, u, rtol / steps, 1 - _GAUSS_POINTS)
         outer = us * jnp.swapaxes(ws, 1, 2) / (us * ws).sum(1, keepdims=True)
         clock = (step + _GAUSS_POINTS) * width - 1
         weights = width * _GAUSS_WEIGHTS * clock[None] ** np.arange(len(polynomials))[:, None]
