@@ -242,7 +242,7 @@ def test_code_without_a_formula_is_named_and_not_guessed():
 
     text = je.latex(Learnt())
     assert r"\beta S I f_{1}(I)" in text and "has no formula" in text
-    assert r"F &= \beta S^{*} f_{1}(0)" in text
+    assert r"F &= \beta f_{1}(0) S^{*}" in text
 
 
 def test_an_infinite_slope_is_refused(tmp_path):

@@ -5,9 +5,8 @@ from typing import Literal
 
 import sympy as sp
 
-from ..._analysis.options import check_model
 from ..._errors import JaxepiError, ModelError, unknown
-from ..._model.model import Model
+from ..._model.model import Model, check_model
 from .listing import Line, listing
 from .matrix_lines import matrix_lines
 from .notations import Latex, printable

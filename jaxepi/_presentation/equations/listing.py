@@ -81,7 +81,7 @@ def _equation(system: System, name: str) -> Line:
 
 def _definitions(system: System, used: set[str]) -> list[Line]:
     """Those that `used` needs, directly or through each other."""
-    values, lines = system.model._values(), {}
+    values, lines = system.model._values(), dict[str, Line | None]()
     while pending := used - lines.keys():
         for name in pending:
             line = None

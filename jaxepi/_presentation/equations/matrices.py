@@ -104,7 +104,8 @@ class _DiseaseFree:
         system, shape = self.system, self.system.shapes[name]
         column = indices("j", len(shape))
         if isinstance(part, Total):
-            return _contracted(self.slope(part.args[0], name), *part.args[1:], dict(zip(column, shape, strict=True)))
+            summand, index, size = part.args
+            return _contracted(self.slope(summand, name), index, size, dict(zip(column, shape, strict=True)))
         if isinstance(part, Unknown):
             used = labels(part)
             for label, tensor in reversed(system.definitions.items()):

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import sympy as sp
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Literal
 from sympy.core.parameters import distribute
 
 from ..._model.layout import Shape
@@ -114,7 +114,7 @@ class Tracer:
         tag = sp.Symbol(f"#{self._unknowns}")
         return Tensor(shape, lambda index: Unknown(tag, sp.Tuple(*index), *arguments), is_opaque=True)
 
-    def _apply(self, equation: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:
+    def _apply(self, equation: Any, operands: list[Tensor]) -> list[Tensor]:
         name, settings = equation.primitive.name, equation.params
         if name in ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"):
             if settings.get("name") not in ("remainder", "softplus") or len(equation.outvars) > 1:

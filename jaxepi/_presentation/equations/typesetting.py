@@ -122,7 +122,7 @@ class Typesetter:
         return self.out.scripts(self(base) if is_bare else self.out.fenced(self(base)), above=exponent)
 
     def _product(self, formula: sp.Expr) -> str:
-        top, bottom, after = [], [], []
+        top, bottom, after = (list[sp.Expr]() for _ in range(3))
         for factor in sorted(sp.Mul.make_args(formula), key=self._rank):
             if factor.is_Rational:
                 top.append(sp.Integer(factor.p))

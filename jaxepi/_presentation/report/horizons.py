@@ -57,7 +57,9 @@ def long_run(findings: Findings, first: float) -> float | None:
     if state is None:
         return None
     modes = np.asarray(state.eigenvalues)
-    slowest = np.abs(modes.real[modes != 0]).min(initial=np.inf)
+    # Recurring waves are what there is to see, even if a slower drift outlasts them.
+    modes = modes[modes.imag != 0] if modes.imag.any() else modes[modes != 0]
+    slowest = np.abs(modes.real).min(initial=np.inf)
     until = min(4 / slowest, 400 * first) if slowest else 400 * first
     return _rounded(until) if until > 3 * first else None
 

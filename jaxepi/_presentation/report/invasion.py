@@ -96,6 +96,8 @@ def sensitivities(findings: Findings) -> Html:
             table(("Parameter", "Value", f"∂{R0}/∂value", "Elasticity", ""), rows),
             note(
                 f"An elasticity is the percentage by which {R0} changes for 1% more of the parameter.",
+                "In these names an array's entries count from 0."
+                * any(name.split(".")[-1].isdigit() for name in ranked),
                 f"The {_MOST_ROWS} largest of {len(ranked):,} are shown." * (len(ranked) > _MOST_ROWS),
                 f"No effect to first order: {shorten(', '.join(idle), 300)}." * bool(idle),
             ),

@@ -46,7 +46,7 @@ def place(widths: dict[str, float], links: Sequence[tuple[str, str]], gap: float
             before[target].append(source)
     for _ in order:
         columns = {name: max((columns[other] + 1 for other in before[name]), default=0) for name in order}
-    members, rows = defaultdict(list), {}
+    members, rows = defaultdict(list), dict[str, float]()
     for name in order:
         members[columns[name]].append(name)
     for column in sorted(members):
