@@ -17,7 +17,10 @@ def negative_rate(flow: str) -> str:
 
 
 def undefined_rate(flow: str) -> str:
-    return f"The rate of flow {flow!r} is NaN or infinite. Look for a division by zero, as by an empty population. For an empty group, use jaxepi.share."
+    return (
+        f"The rate of flow {flow!r} is NaN or infinite. Look for a division by zero, as by an empty population. For an "
+        "empty group, use jaxepi.share."
+    )
 
 
 def _overdrawn(dynamics: Dynamics, compartment: str) -> str:

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._errors import shorten
 from .._model.dynamics import Dynamics
 from .._model.forcings import period_of
-from .._model.model import Model
+from .._model.model import Model, check_model
 from .._model.renewal import Renewal
 from .._model.stays import USE_STAGES
 from .._numerics.autodiff import by_forward_jacobian, known_value
@@ -26,6 +27,7 @@ _SUPPLY = "or give the state yourself in `disease_free`."
 
 def disease_free(model: Model, *, throw: bool = True) -> dict[str, Float[Array, "*shape"]]:
     """The disease-free equilibrium by compartment, or the disease-free orbit at t = 0, before any pulse then."""
+    check_model(model)
     if isinstance(model, Renewal):
         return {}
     state, status = _disease_free(model)
@@ -117,9 +119,8 @@ def _settle(model: Model) -> tuple[Rest, Status]:
             jacobian, value = jax.jacfwd(lambda y: (_residual(free, y),) * 2, has_aux=True)(y)
             return value, jacobian, jnp.ones(())
         slopes, rates = jax.jacfwd(lambda y: (free.rates(0.0, y),) * 2, has_aux=True)(y)
-        change = lambda rates: free.dynamics.change(rates, free.compartments)  # noqa: E731
         gross = jnp.concatenate([jnp.abs(slope).ravel() for slope in slopes.values()]).max()
-        return change(rates), jax.vmap(change, in_axes=-1, out_axes=-1)(slopes), gross
+        return free.change(rates), jax.vmap(free.change, in_axes=-1, out_axes=-1)(slopes), gross
 
     noise = by_precision(1e3, 8) * epsilon() if free.cycle is None else by_precision(100, 10) * orbit_tolerance()
     rest = settle(evaluate, start, noise)
@@ -172,9 +173,12 @@ def _stays_free(free: InfectionFree, y: Uninfected) -> Status:
         link = dynamics.links[name]
         if link.source in dynamics.model.infected:
             return f"Flow {name!r} takes people from {link.source} when it is empty. Its rate must fall to zero then."
+        others = shorten(", ".join(other for other in free.compartments if other in link.reads))
         return (
             f"There is no disease-free state: flow {name!r} fills {link.target} when nobody is infected. Remove "
-            "imported cases, or if these people carry the infection, list their compartment in `infected`."
+            "imported cases"
+            + f", or if one of the compartments that it depends on ({others}) carries the infection, list that in "
+            "`infected`" * bool(others) + "."
         )
 
     return Status().require(~jax.vmap(running)(jnp.concatenate(times)).any(0), [message(name) for name in names])

@@ -47,9 +47,15 @@ def has_exits(dynamics: Dynamics, transfers: Matrix) -> Status:
         jnp.linalg.inv(transfers / jnp.where(leaving > 0, leaving, 1.0)[None] + leak * np.eye(len(leaving)))
     )
     layout = Layout({name: dynamics.layout.shapes[name] for name in dynamics.model.infected})
+    infected = dynamics.model.infected
+    unmarked = [
+        f" If flow {name!r} makes new infections, mark it with Infection(...), or with => in a model file."
+        for name, link in dynamics.links.items()
+        if link.target in infected and link.source not in infected and not (link.is_infection or link.is_move)
+    ]
     messages = [
         f"Infected compartment {name!r} has no exit, so R0 is infinite. Add a recovery or a death with a positive "
-        f"rate, or take {name} out of `infected`."
+        f"rate, or take {name} out of `infected`.{''.join(unmarked[:1])}"
         for name in layout.shapes
     ]
     return Status().require(~layout.any_in_each(~((visits > 0) & (visits < 0.01 / leak))), messages)

@@ -13,10 +13,10 @@ from .._errors import ModelError
 from .._model.dynamics import Dynamics, Upcoming
 from .._model.forcings import BUILT_IN
 from .._model.layout import Layout
-from .._model.model import Model
+from .._model.model import Model, check_model
 from .._numerics import mesh as meshes
 from .._numerics.autodiff import by_forward_jacobian, known_value
-from .._numerics.precision import epsilon
+from .._numerics.precision import epsilon, negligible
 from .._numerics.products import Stack
 from .._numerics.series import Polynomials
 from .._numerics.status import Status
@@ -88,10 +88,30 @@ def flow_slopes(
     """Each rate's derivative where nobody is infected, along `directions` or each infected entry, and the rate."""
     nobody = jnp.zeros(len(dynamics.infected))
 
-    def along(direction: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-        return jax.jvp(lambda w: dynamics.rates(t, dynamics.assemble(w, y), upcoming), (nobody,), (direction,))[::-1]
+    def along(point: Array, direction: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        return jax.jvp(lambda w: dynamics.rates(t, dynamics.assemble(w, y), upcoming), (point,), (direction,))[::-1]
 
-    return jax.vmap(along, in_axes=-1, out_axes=(-1, None))(jnp.eye(len(nobody)) if directions is None else directions)
+    columns = jnp.eye(len(nobody)) if directions is None else directions
+    at = jax.vmap(along, in_axes=(None, -1), out_axes=(-1, None))
+    slopes, rates = at(nobody, columns)
+    if dynamics.has_corners:
+        # On the corner of max(I, 0) JAX gives half of the slope. The product keeps an infinite slope from hiding.
+        beside, _ = at(_a_trace_of_infection(dynamics, y), columns)
+        slopes = {name: beside[name] + 0 * jax.lax.stop_gradient(slopes[name]) for name in slopes}
+    return slopes, rates
+
+
+def _a_trace_of_infection(dynamics: Dynamics, y: Uninfected) -> Float[Array, " infected"]:
+    """Too few infected to matter, and none in an empty group, of which they would be everybody."""
+    shapes, infected, links = dynamics.layout.shapes, dynamics.model.infected, dynamics.links.values()
+    state, trace = dynamics.layout.split(dynamics.assemble(jnp.zeros(len(dynamics.infected)), y)), {}
+    for name in infected:
+        joined = {name}
+        while reached := {end for link in links if joined.intersection(link.ends) for end in link.ends} - joined:
+            joined |= reached
+        others = [state[other] for other in shapes if other in joined and other not in infected]
+        trace[name] = jnp.where(sum(others) > 0 if others else True, negligible() ** 0.5, 0.0)
+    return Layout({name: shapes[name] for name in infected}).join(trace)
 
 
 def matrices(dynamics: Dynamics, slopes: dict[str, Array]) -> Float[Array, "2 infected infected"]:
@@ -173,8 +193,9 @@ def linearise(model: Model, resolution: Resolution) -> Linearisation:
 
 
 def is_large(model: Model) -> bool:
+    check_model(model)
     leaves, structure = jax.tree.flatten(model)
-    return _infected_entries(structure, tuple(leaf.shape for leaf in leaves)) > LARGE
+    return _infected_entries(structure, tuple(map(jnp.shape, leaves))) > LARGE
 
 
 @functools.lru_cache(maxsize=256)

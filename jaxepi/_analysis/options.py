@@ -3,13 +3,8 @@
 import numbers
 
 from .._errors import ModelError
-from .._model.model import Model
+from .._model.model import Model, check_model
 from .._numerics.precision import epsilon
-
-
-def check_model(model: object) -> None:
-    if not isinstance(model, Model):
-        raise ModelError(f"Expected a model, got {type(model).__name__}. Build one, or use jaxepi.load.")
 
 
 def check_has_population(model: Model) -> None:

@@ -5,6 +5,7 @@ import functools
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._errors import ModelError
@@ -34,7 +35,10 @@ def _steady_release(dynamics: Dynamics, t: Float[ArrayLike, ""], y: Array, upcom
 
 
 class InfectionFree:
-    """The flows and pulses that go on without infection. `cycle` is None if they are constant."""
+    """The flows and pulses that go on without infection. `cycle` is None if they are constant.
+
+    The entries that are `held` keep their values: they count deaths, doses or the like, and would never settle.
+    """
 
     def __init__(self, dynamics: Dynamics):
         self.dynamics = dynamics.releasing(functools.partial(_steady_release, dynamics)) if dynamics.stays else dynamics
@@ -45,7 +49,13 @@ class InfectionFree:
         for name, pulse in pulses.items():
             if pulse.target in infected:
                 raise ModelError(f"There is no disease-free state: pulse {name!r} infects people. Remove it for this.")
+        self.held = np.isin(dynamics.uninfected, dynamics.layout.positions(self._endless_counters()))
         self.cycle: Cycle | None = cycle_of(dynamics, self.flows, pulses)
+
+    def _endless_counters(self) -> list[str]:
+        links, counters = [self.dynamics.links[name] for name in self.flows], self.dynamics.counters
+        supplied = {link.target for link in links if link.source is None and not link.is_move}
+        return [name for name in counters if name in supplied or supplied.difference(counters)]
 
     def whole(self, y: Uninfected, infected: Float[Array, " infected"] | None = None) -> Float[Array, " state"]:
         return self.dynamics.assemble(jnp.zeros(len(self.dynamics.infected)) if infected is None else infected, y)
@@ -54,8 +64,14 @@ class InfectionFree:
         rates = self.dynamics.rates(t, self.whole(y), upcoming)
         return {name: rates[name] for name in self.flows}
 
+    def change(self, rates: dict[str, Array]) -> Uninfected:
+        return self._holding(0.0, self.dynamics.change(rates, self.compartments))
+
     def field(self, t: Float[ArrayLike, ""], y: Uninfected, upcoming: Upcoming = None) -> Uninfected:
-        return self.dynamics.change(self.rates(t, y, upcoming), self.compartments)
+        return self.change(self.rates(t, y, upcoming))
+
+    def _holding(self, held: ArrayLike, others: Uninfected) -> Uninfected:
+        return jnp.where(self.held, held, others) if self.held.any() else others
 
     def orbit(self, y0: Uninfected, mesh: Mesh) -> tuple[Float[Array, "nodes slices uninfected"], Uninfected, Array]:
         """The state at the mesh's nodes and at its end, and whether all solves succeeded. For forward mode."""
@@ -73,7 +89,7 @@ class InfectionFree:
             # After a failure the remaining slices are skipped.
             path = integrate(System(field, floor, first_step=1.0), y, jnp.where(ok, NODES, 0.0), method)
             after, _ = self.dynamics.jump(event, self.whole(path.states[-1]))
-            return (after[self.dynamics.uninfected], ok & path.finished), path.states
+            return (self._holding(y, after[self.dynamics.uninfected]), ok & path.finished), path.states
 
         pieces = (mesh.edges[:-1], mesh.widths, mesh.upcoming, mesh.event)
         (end, ok), states = jax.lax.scan(cross, (y0, jnp.array(True)), pieces)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._errors import ModelError
 from .._model.dynamics import TIME, Dynamics
 from .._model.forcings import BUILT_IN, period_of
-from .._model.model import Model
+from .._model.model import Model, check_model
 from .._numerics.clocks import Clock
 from .._numerics.precision import by_precision
 from .._numerics.status import Status
@@ -32,6 +32,7 @@ class Cycle(NamedTuple):
 
 def period(model: Model) -> float | None:
     """The shortest common multiple of the periods in the model's rates and pulses; None for a constant model."""
+    check_model(model)
     periods: list[float | None] = []
 
     def find(model: Model) -> None:

@@ -16,7 +16,7 @@ from .._errors import ModelError
 from .._model.dynamics import TIME, Dynamics, Upcoming
 from .._model.forcings import BUILT_IN, period_of
 from .._model.layout import Layout
-from .._model.model import Model
+from .._model.model import Model, check_model
 from .._model.values import as_numbers
 from .._numerics.autodiff import by_forward_jacobian
 from .._numerics.precision import by_precision, negligible
@@ -68,6 +68,7 @@ def simulate(
         max_steps: how many steps to try before giving up.
         throw: if false, a failure gives NaN instead of an error.
     """
+    check_model(model)
     options = simulation_options(solver=solver, rtol=rtol, atol=atol, adjoint=adjoint, max_steps=max_steps)
     solution, _, status = solve(model, as_times(ts), options)
     return dataclasses.replace(deliver(solution, status, throw=throw), ts=solution.ts)

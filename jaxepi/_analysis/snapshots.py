@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import ModelError
 from .._model.dynamics import Dynamics
-from .._model.model import Model
+from .._model.model import Model, check_model
 from .._model.values import as_numbers
 from .._numerics.status import Status, deliver
 from .disease_free import find_disease_free, nearest_uninfected, without_infected
@@ -23,6 +23,7 @@ def fv_matrices(model: Model, t: Float[ArrayLike, ""] = 0.0, *, throw: bool = Tr
     Entry (i, j) is the effect of compartment j on compartment i, in the order of `model.infected`, so that a few
     infected obey w' = (F - V) w. At a pulse's time the state is the one just after it.
     """
+    check_model(model)
     time = as_numbers(t, "t")
     if jnp.ndim(time):
         raise ModelError("t must be one time. Use jax.vmap for several.")
@@ -56,6 +57,7 @@ def r_effective(model: Model, solution: Solution, *, throw: bool = True) -> Floa
     This is the spectral radius of F V⁻¹ with the rates per infected person of that moment: β S / (γ N) for an SIR
     model, and 1 at an endemic equilibrium. Pulses are left out. In a seasonal model it is no threshold; `r0` is.
     """
+    check_model(model)
     if not isinstance(solution, Solution) or tuple(solution.states) != tuple(model.compartments):
         raise ModelError("r_effective needs a solution of this model. Get one from simulate(model, ts).")
     values, status = _r_effective(model, solution)

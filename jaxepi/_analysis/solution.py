@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class Solution(eqx.Module):
-    """The compartments at the times `ts`, as `sol["I"]`, and what each flow and pulse moved between them."""
+    """The compartments at the times `ts`, as `sol["I"]` or `sol["I[65+]"]`, and what each flow and pulse moved."""
 
     ts: Float[Array, " times"]
     states: OrderedDict[str, Float[Array, "times *shape"]]
@@ -28,6 +28,11 @@ class Solution(eqx.Module):
         if compartment in dict(self._stages):
             return summed(self.states, self._stages)[compartment]
         if compartment not in self.states:
+            name, _, label = str(compartment).removesuffix("]").partition("[")
+            if self.groups and label and self[name].ndim > self.ts.ndim:
+                if label not in self.groups:
+                    raise ModelError(unknown("group", label, self.groups))
+                return self[name].take(self.groups.index(label), axis=self.ts.ndim)
             raise ModelError(unknown("compartment", compartment, self.states))
         return self.states[compartment]
 

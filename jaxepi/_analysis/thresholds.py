@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Bool, Float
 
-from .._model.model import Model
+from .._model.model import Model, check_model
 from .._numerics import floquet, matrix_free
 from .._numerics.autodiff import by_forward_jacobian, by_gradient
 from .._numerics.floquet import Accuracy, Slices
@@ -20,7 +20,7 @@ from .._numerics.status import Status, concrete, deliver
 from . import renewal
 from .large_models import as_operator
 from .linearisation import Course, Linearisation, Matrix, Resolution, Seasons, linearise
-from .options import check_count, check_model, check_tolerance
+from .options import check_count, check_tolerance
 
 Scalar = Float[Array, ""]
 Outcome = tuple[Array, tuple[Status, ...]]

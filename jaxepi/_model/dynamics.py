@@ -14,13 +14,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._errors import ModelError, shorten
-from .._numerics.autodiff import dependencies
 from .._numerics.clocks import Clock, sorted_clock
+from .._numerics.dataflow import branches_on, dependencies
 from .._numerics.status import Status
 from .flows import Flow, Infection, Move, State, Stay
 from .forcings import Forcing, breakpoints_of, period_of
 from .layout import Layout, Shape
-from .model import Model
+from .model import Model, check_model
 from .stays import USE_STAGES, check_stays
 
 # The driver, and the clock, of rates that use the time itself.
@@ -33,13 +33,17 @@ Release = Callable[[Float[ArrayLike, ""], Float[Array, " state"], Upcoming], Map
 
 @dataclasses.dataclass(frozen=True)
 class Link:
-    """The structure of a flow. `drivers` are the forcings that its rate depends on, and `TIME` if it uses `t`."""
+    """The structure of a flow.
+
+    `drivers` are the forcings that its rate depends on, and `TIME` if it uses `t`. `reads` are the compartments.
+    """
 
     source: str | None
     target: str | None
     is_infection: bool
     shape: Shape
     drivers: frozenset[str]
+    reads: frozenset[str]
     is_stay: bool = False
     is_move: bool = False
 
@@ -56,10 +60,11 @@ class Dynamics:
     """
 
     def __init__(self, model: Model, *, delays: bool = False):
-        if not isinstance(model, Model):
-            raise ModelError(f"Expected a model, got {type(model).__name__}. Build one, or use jaxepi.load.")
+        check_model(model)
         self.model = model._resolved()
         self.forcings = {name: f for name, f in self.model._values().items() if isinstance(f, Forcing)}
+        # Whether some rate may have a corner in the infected, as max(I, 0) does. Tracing finds out.
+        self.has_corners = False
         self.layout, links = self._infer_shapes()
         self.links = {name: self._checked(name, link) for name, link in links.items()}
         self.flow_layout = Layout({name: link.shape for name, link in self.links.items()})
@@ -76,6 +81,13 @@ class Dynamics:
         other = copy.copy(self)
         other._release = release
         return other
+
+    @property
+    def counters(self) -> tuple[str, ...]:
+        """The compartments that only count, such as the dead: people enter, none leave, and no rate depends on them."""
+        moves: list[Any] = [*self.links.values(), *self.model.pulses.values()]
+        needed = {move.source for move in moves}.union(self.model.infected, *(f.reads for f in self.links.values()))
+        return tuple(name for name in self.layout.shapes if name in {move.target for move in moves} - needed)
 
     def assemble(self, infected: Float[Array, " infected"], others: Float[Array, " uninfected"]) -> Array:
         """The whole state from its two parts, each in the order of `infected` and `uninfected`."""
@@ -187,6 +199,8 @@ class Dynamics:
                 f"The arrays in `flows` do not fit together: {shorten(listed, 300)}. Give each one entry per group."
             ) from cause
         drivers, inputs_of = [TIME, *self.forcings], dependencies(traced.jaxpr)
+        compartments = dict(enumerate(shapes, len(drivers)))
+        self.has_corners = any(compartments.get(i) in self.model.infected for i in branches_on(traced.jaxpr))
         for (name, flow), inputs in zip(flows.items(), inputs_of, strict=True):
             if isinstance(flow, Stay) and inputs:
                 raise ModelError(
@@ -200,6 +214,7 @@ class Dynamics:
                 isinstance(flow, Infection),
                 aval.shape,
                 frozenset(drivers[i] for i in inputs if i < len(drivers)),
+                frozenset(compartments[i] for i in inputs if i in compartments),
                 isinstance(flow, Stay),
                 isinstance(flow, Move),
             )
@@ -248,9 +263,11 @@ class Dynamics:
             )
         if shapes[0] != shapes[-1] or not _fits(link.shape, shapes[0]):
             ends = " and ".join(f"{end} has shape {self.layout.shapes[end]}" for end in link.ends)
+            arrays = [f"{key} {v.shape}" for key, v in self.model._values().items() if eqx.is_array(v) and v.ndim]
+            cause = f" These parameters are arrays: {shorten(', '.join(arrays))}."
             raise ModelError(
                 f"The rate of flow {name!r} has shape {link.shape}, but {ends}. Give initial values of the rate's "
-                "shape, or sum the rate."
+                f"shape, or sum the rate.{cause if arrays else ''}"
             )
         return dataclasses.replace(link, shape=shapes[0])
 

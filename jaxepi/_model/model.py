@@ -2,7 +2,9 @@
 
 import abc
 import contextlib
+import copy
 import dataclasses
+import functools
 import re
 from collections import OrderedDict
 from collections.abc import Mapping
@@ -32,6 +34,7 @@ from .values import (
     declare_field,
     dynamic_fields,
     formulas,
+    is_annotated,
     is_finite,
     keep_period_static,
     normalise,
@@ -78,7 +81,17 @@ class Model(eqx.Module):
         for name in SECTIONS:
             if isinstance(default := vars(cls).get(name), Mapping):
                 declare_field(cls, name, Mapping, eqx.field(default_factory=dict(default).copy, kw_only=True))
+        _adopt_new_defaults(cls)
         super().__init_subclass__(**kwargs)
+
+    if not TYPE_CHECKING:
+
+        def __setattr__(self, name: str, value: Any) -> None:
+            try:
+                super().__setattr__(name, value)
+            except dataclasses.FrozenInstanceError as error:
+                remedy = f"A model never changes: declare its parameters, and use model.replace({name}=...) for a copy."
+                raise dataclasses.FrozenInstanceError(f"{error}. {remedy}") from None
 
     @abc.abstractmethod
     def flows(self, t: Float[Array, ""], y: State) -> Mapping[str, Flow]:
@@ -97,16 +110,16 @@ class Model(eqx.Module):
         parts = {**self._structure(), **self._parts()}
         parts = changed(parts, changes, "", parts)
         own = self._values()
-        copy = self._with_values({name: parts.pop(name) for name in own})
-        return validated(copy_with(copy, parts))
+        other = self._with_values({name: parts.pop(name) for name in own})
+        return validated(copy_with(other, parts))
 
     def at(self, t: Float[ArrayLike, ""]) -> Self:
         """The constant model with every forcing, and `t` itself, frozen at time `t`. It has no pulses."""
         time = as_numbers(t, "t") if self._frozen_time is None else self._frozen_time
         values, resolved = self._values(), self._resolved()._values()
         frozen = {name: jnp.asarray(f(time), dtype=float) for name, f in resolved.items() if isinstance(f, Forcing)}
-        copy = self._with_values({**values, **frozen})
-        return copy_with(copy, {"pulses": OrderedDict(), "period": None, "_frozen_time": time})
+        other = self._with_values({**values, **frozen})
+        return copy_with(other, {"pulses": OrderedDict(), "period": None, "_frozen_time": time})
 
     def __repr__(self) -> str:
         name = vars(self).get("name")
@@ -249,6 +262,8 @@ class Model(eqx.Module):
         values = OrderedDict()
         for name in self.compartments:
             label = f"{section}.{name}"
+            if self.groups is None and isinstance(state.get(name), Mapping):
+                raise ModelError(f"{label} is given by label, but the model has no groups. List them in `groups`.")
             values[name] = as_numbers(
                 in_group_order(state.get(name, 0.0), self.groups, label, omitted_is_zero=True), label
             )
@@ -262,6 +277,23 @@ class Model(eqx.Module):
             self._check_compartment(pulse.source, f"pulse {name!r}")
             self._check_compartment(pulse.target, f"pulse {name!r}")
         return OrderedDict(pulses)
+
+
+def _adopt_new_defaults(cls: type) -> None:
+    """Let a subclass write `gamma = 0.4` for an inherited parameter. Unannotated, a dataclass would ignore it."""
+    for name, field in getattr(cls, "__dataclass_fields__", {}).items():
+        if name in vars(cls) and not is_annotated(cls, name) and field in dataclasses.fields(cls):
+            value, options = vars(cls)[name], {"kw_only": True, "metadata": field.metadata}
+            if not isinstance(value, dataclasses.Field):
+                value = dataclasses.field(default_factory=functools.partial(copy.copy, value), **options)
+            declare_field(cls, name, field.type, value)
+
+
+def check_model(model: object) -> None:
+    if isinstance(model, type) and issubclass(model, Model):
+        raise ModelError(f"{model.__name__} is a class. Build a model from it first: {model.__name__}(...).")
+    if not isinstance(model, Model):
+        raise ModelError(f"Expected a model, got {type(model).__name__}. Build one, or use jaxepi.load.")
 
 
 def _is_ready(expression: Any, known: Mapping[str, Any], parameters: Mapping[str, Any]) -> bool:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._errors import ModelError, unknown
+from .._errors import ModelError, shorten, unknown
 from .values import as_numbers, copy_with, dynamic_fields
 
 
@@ -27,6 +27,8 @@ class Parameters(OrderedDict):
 
     def __missing__(self, name: str) -> Array:
         if name not in self._arrays:
+            if parts := [other for other in self if other.startswith(f"{name}.")]:
+                raise UnknownParameter(f"{name} is not one number. Name a part of it: {shorten(', '.join(parts))}.")
             raise UnknownParameter(unknown("parameter", name, self))
         return self._arrays[name]
 
@@ -102,6 +104,9 @@ def _changed_entries(array: Array, changes: Mapping[str, Any], prefix: str, refu
     for name, value in changes.items():
         index = tuple(int(part) if part.isdecimal() else -1 for part in name.split("."))
         if len(index) > array.ndim or not all(0 <= i < size for i, size in zip(index, array.shape, strict=False)):
+            if any(not part.isdecimal() for part in name.split(".")) and array.ndim:
+                example = prefix + ".".join("0" * array.ndim)
+                raise UnknownParameter(f"Unknown parameter {prefix + name!r}. Entries go by number, from {example}.")
             raise refuse(name)
         entry = as_numbers(value, prefix + name)
         if not eqx.is_array(entry) or entry.shape not in ((), array.shape[len(index) :]):

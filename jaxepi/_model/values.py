@@ -154,13 +154,18 @@ def declare_field(cls: type, name: str, annotation: Any, field: Any) -> None:
     setattr(cls, name, field)
 
 
+def is_annotated(cls: type, name: str) -> bool:
+    """Whether the class itself, and not just a base, declares this field."""
+    return name in _ANNOTATIONS.__get__(cls)
+
+
 def keep_period_static(cls: type) -> None:
     """Let a subclass write `period = 365` or `period: float` and still get a static field."""
     declared = vars(cls).get("period", dataclasses.MISSING)
-    is_annotated = "period" in _ANNOTATIONS.__get__(cls)
-    is_declared = declared is not dataclasses.MISSING or is_annotated
+    is_field = is_annotated(cls, "period")
+    is_declared = declared is not dataclasses.MISSING or is_field
     if is_declared and not isinstance(declared, dataclasses.Field | property):
-        declare_field(cls, "period", float | None, eqx.field(static=True, default=declared, kw_only=not is_annotated))
+        declare_field(cls, "period", float | None, eqx.field(static=True, default=declared, kw_only=not is_field))
 
 
 def check_now(tree: PyTree, conditions: Callable[[PyTree], Conditions]) -> None:

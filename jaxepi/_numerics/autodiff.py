@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Jaxpr, Literal
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
@@ -117,15 +116,3 @@ def known_value(value: PyTree, fn: Callable[[PyTree], PyTree], inputs: PyTree) -
         return jax.jvp(lambda part: fn(eqx.combine(part, fixed)), (moving,), (eqx.filter(tangents[1], moves),))
 
     return wrapped(jax.lax.stop_gradient(value), inputs)
-
-
-def dependencies(jaxpr: Jaxpr) -> list[frozenset[int]]:
-    """For each output, the positions of the inputs that may affect it."""
-    sources: dict[Any, frozenset[int]] = {var: frozenset([i]) for i, var in enumerate(jaxpr.invars)}
-
-    def of(var: Any) -> frozenset[int]:
-        return frozenset() if isinstance(var, Literal) else sources.get(var, frozenset())
-
-    for equation in jaxpr.eqns:
-        sources.update(dict.fromkeys(equation.outvars, frozenset().union(*map(of, equation.invars))))
-    return [of(var) for var in jaxpr.outvars]

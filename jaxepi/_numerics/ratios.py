@@ -1,12 +1,16 @@
 """Ratios of arrays in which some entries are empty."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
+
+from .dataflow import SMOOTH
 
 
 def share(part: Float[ArrayLike, "*#shape"], whole: Float[ArrayLike, "*#shape"]) -> Float[Array, "*shape"]:
     """`part / whole`, except that nobody out of nobody is 0, with finite derivatives. Use it for groups' prevalence."""
-    is_empty = jnp.equal(part, 0) & jnp.equal(whole, 0)
+    with jax.named_scope(SMOOTH):
+        is_empty = jnp.equal(part, 0) & jnp.equal(whole, 0)
     return jnp.where(is_empty, 0.0, jnp.divide(part, jnp.where(is_empty, 1.0, whole)))
 
 

@@ -17,7 +17,7 @@ from .._analysis.solution import Solution
 from .._errors import ModelError, unknown
 from .._model.dynamics import Dynamics
 from .._model.layout import Layout
-from .._model.model import Model
+from .._model.model import Model, check_model
 from .._model.values import as_numbers
 from .._numerics.clocks import Clock, sorted_clock
 from .._numerics.precision import by_precision
@@ -67,6 +67,7 @@ def _measure(
     throw: bool = True,
 ) -> Any:
     # The time of a peak is that of a flat top, which takes more digits than the top itself.
+    check_model(model)
     rtol = by_precision(1e-10, 1e-5) if rtol is None else rtol
     options = simulation_options(solver=solver, rtol=rtol, max_steps=max_steps)
     listed = None if names is None else (names,) if isinstance(names, str) else tuple(np.ravel(names).tolist())

@@ -39,3 +39,26 @@ def test_seasonal_births_give_an_orbit(tmp_path):
 
 def test_a_supplied_state_is_used(tmp_path):
     assert je.r0(from_text(tmp_path, BASE + "[disease_free]\nS = 400")) == pytest.approx(2)
+
+
+def test_a_counter_of_deaths_is_no_growing_population(tmp_path):
+    flows = 'birth = "-> S: 10 * (1 + a * cos(t))"\ndeath = "S -> V: 0.02 * S"\n[parameters]\na = 0'
+    seasonal = from_text(tmp_path, 'period = "2 * pi"' + BASE + flows)
+    for model in seasonal.at(0), seasonal:
+        assert je.disease_free(model) == pytest.approx({"S": 500, "V": 0, "I": 0})
+    assert je.r0(seasonal.at(0)) == pytest.approx(2.5)
+
+
+def test_a_counter_of_cases_does_not_stop_a_closed_population_from_emptying(tmp_path):
+    text = BASE.replace("V = 0", "V = 0\nC = 3") + 'vaccination = "S -> V: 0.3 * S"\ndoses = "-> C: 0.3 * S"'
+    assert je.disease_free(from_text(tmp_path, text)) == pytest.approx({"S": 0, "V": 1000, "C": 3, "I": 0}, abs=1e-6)
+
+
+def test_a_reservoir_that_is_not_listed_as_infected_is_named(tmp_path):
+    with pytest.raises(je.JaxepiError, match=r"depends on \(S, V\) carries the infection"):
+        je.r0(from_text(tmp_path, BASE.replace("0.001 * S * I", "0.001 * S * V")))
+
+
+def test_an_unmarked_infection_is_named(tmp_path):
+    with pytest.raises(je.JaxepiError, match="If flow 'other' makes new infections"):
+        je.r0(from_text(tmp_path, BASE + 'other = "S -> I: 0.001 * S * I"'))

@@ -1,6 +1,7 @@
 """Saving and loading fits."""
 
 import json
+import pickle
 from pathlib import Path
 
 import jax
@@ -136,3 +137,11 @@ def test_damage_anywhere_gives_a_message_or_a_usable_fit(tmp_path_factory, data)
         assert "beta" in repr(je.load_fit(path))
     except je.JaxepiError as error:
         assert str(path) in str(error)
+
+
+def test_a_fit_can_be_pickled_for_another_process():
+    fit = school_fit()
+    copy = pickle.loads(pickle.dumps(fit))
+    assert copy.forecast(2).equals(fit.forecast(2))
+    with pytest.raises(je.JaxepiError, match="length of model time"):
+        copy.forecast("2024-03-01")

@@ -75,6 +75,7 @@ def test_rare_code_page_needs_the_option(write):
         ("", "empty"),
         ("day,cases\n", "no rows"),
         ("day,case\n1,2\n", "Did you mean 'case'"),
+        ("Week ending,Region,New cases\n1,North,3\n2,North,5\nSource: MoH\n", "Unknown column 'day'.*New cases"),
         ("day,cases,cases\n1,2,3\n", "'column2' or 'column3'"),
         ("day,cases\n1,5\n2,1,234\n", "Row 3 has 3 cells"),
         ("day x cases\n1 1 5\n2 7\n3 1 1\n", "Row 3 has 2 cells"),

@@ -172,3 +172,11 @@ def test_bad_contact_files(tmp_path, text, message):
     (tmp_path / "bad.csv").write_text(text)
     with pytest.raises(je.DataError, match=message):
         je.read_contacts(tmp_path / "bad.csv")
+
+
+def test_a_solution_gives_one_group_by_its_label():
+    model = je.load("sir").replace(groups=["young", "old"], initial={"S": [90, 80], "I": [1, 2]})
+    solution = je.simulate(model, [0, 1])
+    assert solution["I[old]"].tolist() == solution["I"][:, 1].tolist()
+    with pytest.raises(je.ModelError, match="Did you mean 'old'"):
+        solution["I[odl]"]

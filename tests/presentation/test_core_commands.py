@@ -5,6 +5,7 @@ import sys
 import pandas as pd
 import pytest
 
+from jaxepi._presentation.cli.output import write_csv
 from tests.support import MODELS, run, run_json
 
 
@@ -16,16 +17,17 @@ def test_r0_keys_and_settings():
 
 
 def test_simulate_writes_a_table_that_ends_at_the_last_time(tmp_path):
-    assert run("simulate", "seir", "--until", 2.5, "--step", 1, "--out", tmp_path / "out.csv").exit_code == 0
+    files = ["--out", tmp_path / "out.csv", "--plot", tmp_path / "out.png"]
+    assert run("simulate", "seir", "--until", 2.5, "--step", 1, *files).exit_code == 0
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
     frame = pd.read_csv(tmp_path / "out.csv")
     assert list(frame) == ["t", "S", "E", "I", "R"]
     assert list(frame["t"]) == [0, 1, 2, 2.5]
 
 
-def test_a_name_that_a_spreadsheet_would_run_is_escaped(tmp_path):
-    (tmp_path / "m.toml").write_text('infected = []\n[compartments]\n"S" = 1\n[flows]\n"=cmd" = "S -> : S"')
-    run("simulate", tmp_path / "m.toml", "--until", 1, "--incidence", "--out", tmp_path / "out.csv")
-    assert not any(name.startswith("=") for name in pd.read_csv(tmp_path / "out.csv"))
+def test_text_that_a_spreadsheet_would_run_is_escaped(tmp_path):
+    write_csv(pd.DataFrame({"=a": ["@b", "c"], "d": [-1, 2]}), tmp_path / "out.csv")
+    assert (tmp_path / "out.csv").read_text().split() == ["'=a,d", "'@b,-1", "c,2"]
 
 
 @pytest.mark.parametrize(

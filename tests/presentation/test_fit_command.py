@@ -27,6 +27,7 @@ def test_json_the_saved_fit_and_the_picture(command, tmp_path):
     assert [result["log_likelihood"], result["r0"]] == pytest.approx([fit.log_likelihood, fit.r0])
     assert [(row["t"], row["date"]) for row in result["forecast"]] == [(t, f"2024-02-{t}") for t in (15, 16, 17)]
     assert je.load_fit(tmp_path / "fit.json").estimates == result["estimates"]
+    assert run_json("r0", tmp_path / "fit.json")["r0"] == pytest.approx(fit.r0)
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxepi as je
 from jaxepi._analysis.overview import ThresholdOverview
-from jaxepi._presentation.report import courses, invasion
+from jaxepi._presentation.report import invasion
 from jaxepi._presentation.report.findings import Attempt, Findings
 from jaxepi._presentation.report.horizons import first_wave
 from jaxepi._presentation.report.layout import Router, place
@@ -82,7 +82,7 @@ def test_the_figures_are_those_of_the_closed_form(page):
 def test_a_saved_fit_is_shown_with_its_data(page):
     beta = json.loads(SAVED_FIT.read_text())["result"]["estimates"]["beta"]
     assert f"beta {beta:.6g}" in page.text["fit"] and "observed" in page.text["fit"]
-    assert "not the fitted model" in page.text["fit"]
+    assert "Only Fit to data shows the fitted model" in page.text["head"]
 
 
 def test_the_page_is_whole_and_fetches_nothing(page):
@@ -104,18 +104,19 @@ def test_names_stay_text(page):
 
 @pytest.mark.parametrize("speed", [1 / 365, 1, 365])
 def test_the_horizon_follows_the_unit_of_time(model, speed):
+    findings = Findings(model.replace(beta=0.5 * speed, gamma=0.2 * speed))
+    findings.overview = Attempt(lambda: ThresholdOverview(2.5, 2.5, 0.3 * speed, None, {}, {}, {}))
     # Logistic growth from 1 reaches 99% of its level of 600 at this time.
     settled = math.log(599 * 99) / (0.3 * speed)
-    assert settled < first_wave(Findings(model.replace(beta=0.5 * speed, gamma=0.2 * speed))) < 2 * settled
+    assert settled < first_wave(findings) < 2 * settled
 
 
-def test_a_failure_costs_only_its_own_section(folder, model, monkeypatch):
-    monkeypatch.setattr(courses, "course", lambda *_: 1 / 0)
-    omitted = je.report(model.replace(beta=0.1), folder / "low.html")
-    text = Page(folder / "low.html").text
-    assert list(omitted) == ["time_courses", "endemic", "fit"]
-    assert "ZeroDivisionError" in text["time_courses"] and "dies out" in text["endemic"]
-    assert "R0 is below 1" in text["r0"] and "beta is 0.2," in text["threshold"]
+def test_a_failure_costs_only_the_sections_that_need_it(folder, model, monkeypatch):
+    monkeypatch.setattr("jaxepi._presentation.report.findings.threshold_overview", lambda _: 1 / 0)
+    omitted = je.report(model, folder / "failed.html")
+    text = Page(folder / "failed.html").text
+    assert list(omitted) == ["r0", "sensitivity", "threshold", "fit"]
+    assert "ZeroDivisionError" in text["r0"] and "All 1,000 0" in text["disease_free"]
 
 
 def test_averaging_onto_the_wrong_side_is_spelt_out(model):
@@ -129,7 +130,7 @@ def test_a_model_that_never_repeats_still_has_its_course(folder):
     omitted = je.report(model, folder / "switch.html")
     assert list(omitted) == ["r0", "matrices", "sensitivity", "threshold", "endemic", "fit"]
     text = Page(folder / "switch.html").text
-    assert "not periodic" in text["r0"] and "to t = 4." in text["time_courses"]
+    assert "not periodic" in text["r0"] and 3 < float(re.search(r"to t = (\d+)", text["time_courses"])[1]) < 9
 
 
 def test_arrows_keep_clear_of_other_boxes():
@@ -144,10 +145,11 @@ def test_arrows_keep_clear_of_other_boxes():
 
 def test_command(folder, model, monkeypatch):
     monkeypatch.chdir(folder)
-    result = run_json("report", "model.toml", "--set", "gamma=0.25", "--until", "7", "--vary", "gamma=0.1:1")
-    assert result["out"] == "model-report.html" and list(result["omitted"]) == ["fit"]
+    result = run_json("report", "model.toml", "--set", "gamma=0.625", "--until", "7", "--vary", "gamma=0.1:1")
+    assert result["out"] == "model-report.html" and list(result["omitted"]) == ["endemic", "fit"]
     text = Page(result["out"]).text
-    assert "gamma is 0.5, against 0.25" in text["threshold"] and "to t = 7." in text["time_courses"]
+    assert "gamma is 0.5, against 0.625" in text["threshold"] and "to t = 7." in text["time_courses"]
+    assert "R0 is below 1" in text["r0"] and "dies out" in text["endemic"]
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._errors import ModelError, unknown
 from ..._model.groups import in_group_order
-from ..._model.model import Model
+from ..._model.model import Model, check_model
 from ..._model.values import as_numbers
 from ..._numerics.autodiff import known_value
 from ..._numerics.precision import by_precision
@@ -51,8 +51,7 @@ def endemic(
         throw: if false, a failure gives NaN instead of an error, and so does the lack of an endemic state.
     """
     settings = checked_settings(periods, rtol, max_steps)
-    if not isinstance(model, Model):
-        raise ModelError(f"Expected a model, got {type(model).__name__}. Build one, or use jaxepi.load.")
+    check_model(model)
     result, found, status = _endemic(*jax.tree.map(_constant, (model, _as_guess(model, guess))), settings)
     state = result.state
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):

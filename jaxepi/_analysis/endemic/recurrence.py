@@ -11,10 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._errors import ModelError
 from ..._model.dynamics import Dynamics, Upcoming
-from ..._model.flows import State
 from ..._model.layout import Layout
 from ..._model.model import Model
-from ..._numerics.autodiff import dependencies
 from ..._numerics.precision import by_precision
 from ..._numerics.stepping import Method, System, integrate
 from ..periods import model_cycle
@@ -49,7 +47,7 @@ class Recurrence:
         self.cycle = model_cycle(self.dynamics)
         if self.cycle is None and settings.periods > 1:
             raise ModelError("The model is constant, so it has no orbit of several periods. Leave out `periods`.")
-        self.accumulating = _accumulating(self.dynamics)
+        self.accumulating = self.dynamics.counters
         shapes = self.dynamics.layout.shapes
         self.layout = Layout({name: shape for name, shape in shapes.items() if name not in self.accumulating})
         self.kept = self.dynamics.layout.positions(self.layout.shapes)
@@ -124,20 +122,3 @@ class Recurrence:
         negative = jnp.stack([jnp.minimum(rate, 0.0).sum() for rate in rates.values()])
         gross = sum(jnp.abs(rate).sum() for rate in rates.values())
         return jax.lax.stop_gradient(jnp.where((y >= 0).all() & (negative < -1e-12 * gross), negative, 0.0))
-
-
-def _accumulating(dynamics: Dynamics) -> tuple[str, ...]:
-    """The compartments that only count, such as the dead: people enter, nobody leaves, and no rate depends on them."""
-    shapes = dynamics.layout.shapes
-
-    def rates(values: list[Array]) -> list[Array]:
-        model, time = dynamics.values_at(0.0)
-        flows = model.flows(time, State(dict(zip(shapes, values, strict=True))))
-        return [jnp.asarray(flow.rate, dtype=float) for flow in flows.values()]
-
-    traced = jax.make_jaxpr(rates)([jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes.values()])
-    used = frozenset().union(*dependencies(traced.jaxpr))
-    moves = [(link.source, link.target) for link in dynamics.links.values()]
-    moves += [(pulse.source, pulse.target) for pulse in dynamics.model.pulses.values()]
-    sinks = {target for _, target in moves} - {source for source, _ in moves} - set(dynamics.model.infected)
-    return tuple(name for number, name in enumerate(shapes) if name in sinks and number not in used)

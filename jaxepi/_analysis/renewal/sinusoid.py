@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._model.model import Model
+from ..._model.model import Model, check_model
 from ..._numerics import elements, fractions
 from ..._numerics.fractions import with_slope
 from ..._numerics.precision import by_precision
@@ -43,6 +43,7 @@ def continued_fraction(model: Model, *, rtol: float | None = None, throw: bool =
         rtol: the relative tolerance, which sets the number of levels: 1e-9 by default (1e-5 in 32 bits).
         throw: if false, a failure gives NaN instead of an error.
     """
+    check_model(model)
     rtol = check_tolerance(rtol, default_tolerance())
     linear, status, _ = linearise(model, rtol, None, 1)
     for levels in (LEVELS, 4 * LEVELS, 16 * LEVELS):
@@ -60,6 +61,7 @@ def continued_fraction(model: Model, *, rtol: float | None = None, throw: bool =
 
 def small_amplitude(model: Model, *, throw: bool = True) -> Threshold:
     """R0 and the growth rate to second order in the amplitude, for the models that `continued_fraction` takes."""
+    check_model(model)
     linear, status, _ = linearise(model, default_tolerance(), None, 1)
     value, suits = _small_amplitude(linear)
     return deliver(value, status, suits, throw=throw)

@@ -1,5 +1,6 @@
 """`fit` and `posterior`."""
 
+import inspect
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,13 +10,14 @@ import optax
 import pandas as pd
 
 from ..._analysis.options import check_count, check_has_population
-from ..._errors import JaxepiError, shorten
+from ..._errors import JaxepiError, shorten, unknown
 from ..._files import PathLike
 from ..._model.model import Model
 from ..._studies.fitting.fit import METHODS, Fit, best_fit
 from ..._studies.fitting.posterior import Posterior, require_numpyro, sample_posterior
 from ..._studies.fitting.prediction import solver_options
 from ..._studies.fitting.problem import Problem, describe
+from ..tables import read_data
 from ..tables.words import check_choice, listed
 from .series import Observe, read_series
 
@@ -130,6 +132,9 @@ def _problem(
     **reading: Any,
 ) -> Problem:
     check_has_population(model)
+    for name in reading:
+        if name not in _READING_OPTIONS:
+            raise JaxepiError(unknown("argument", name, _ARGUMENTS))
     by_name = {"values": values or {}, "bounds": bounds or {}, "priors": priors or {}}
     for argument, given in by_name.items():
         if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
@@ -140,3 +145,7 @@ def _problem(
     series, timeline, notes = read_series(data, time, observe, likelihood, reading)
     options = solver_options(solver, rtol, max_steps)
     return describe(model, series, timeline, names, **by_name, options=options, notes=notes)
+
+
+_READING_OPTIONS = list(inspect.signature(read_data).parameters)[3:]
+_ARGUMENTS = [*inspect.signature(_problem).parameters][2:-1] + ["level", "starts", "seed", *_READING_OPTIONS]

@@ -12,7 +12,7 @@ import numpy as np
 from ... import __version__
 from ..._errors import DataError, JaxepiError, ModelError, shorten
 from ..._files import PathLike, marked_encoding, read_bytes, write_text
-from ..._model.model import Model
+from ..._model.model import Model, check_model
 from ..._model.values import as_numbers
 from ..._studies.distributions import read_distribution
 from ..._studies.fitting.estimate import Ends, Summary
@@ -44,8 +44,8 @@ def save_fit(result: Fit | Posterior, path: PathLike) -> None:
 
 def load_fit(path: PathLike, *, model: Model | None = None) -> Fit | Posterior:
     """Read a saved fit. One made with your own class or function needs that `model`, whose values are replaced."""
-    if model is not None and not isinstance(model, Model):
-        raise ModelError(f"Expected a model, got {type(model).__name__}. Build one, or use jaxepi.load.")
+    if model is not None:
+        check_model(model)
     content = read_bytes(path, _MAX_BYTES, DataError)
     try:
         record = json.loads(content.decode(marked_encoding(content) or "utf-8"))

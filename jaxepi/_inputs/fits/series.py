@@ -1,6 +1,5 @@
 """From a table and the user's observations to the series of a fit."""
 
-import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,7 +14,6 @@ from ..tables.times import UNITS
 from ..tables.words import fold, listed
 
 Observe = Mapping[str, str] | str | Sequence[str]
-_READING_OPTIONS = list(inspect.signature(read_data).parameters)[3:]
 
 
 def read_series(
@@ -68,9 +66,6 @@ def _frame(
     defaults: Mapping[str, Any],
     reading: Mapping[str, Any],
 ) -> pd.DataFrame:
-    for name in reading:
-        if name not in _READING_OPTIONS:
-            raise JaxepiError(unknown("argument", name, _READING_OPTIONS))
     if isinstance(data, pd.DataFrame) and data.index.name == "t" and time in (None, "t"):
         if "interval_start" not in data.columns:
             time = "t"

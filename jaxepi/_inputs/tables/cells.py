@@ -75,9 +75,11 @@ def split_text(content: str, names: Sequence[str]) -> tuple[list[Row], str]:
         sample: list[Row] = []
         with contextlib.suppress(DataError):
             sample.extend(itertools.islice(_split(content[: 2**20], delimiter), HEADER_SEARCH))
-        found = max((len(wanted.intersection(map(fold, row.cells))) for row in sample), default=0)
         widths = collections.Counter(len(row.cells) for row in sample if not row.comment)
         width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
+        if delimiter == SPACE:  # One word of a heading such as "New cases" is no column.
+            sample = [row for row in sample if len(row.cells) <= width]
+        found = max((len(wanted.intersection(map(fold, row.cells))) for row in sample), default=0)
         return found, count if width > 1 else 0
 
     delimiter = max(_DELIMITERS, key=score)

@@ -41,10 +41,16 @@ def solver_named(name: str) -> Any:
 
 
 def load_model(source: str, settings: Sequence[str]) -> "Model":
+    """A model file, a catalogue model or the fitted model of a saved fit, with the changes of `--set`."""
     from ..._inputs.loading import load
     from ..._inputs.model_files import read_value
 
-    model = load(source)
+    if source.lower().endswith(".json"):
+        from ..._inputs.fits import load_fit
+
+        model = load_fit(source).model
+    else:
+        model = load(source)
     changes = {name: read_value(name, text) for name, text in (pair(setting, "--set") for setting in settings)}
     return model.replace(changes) if changes else model
 

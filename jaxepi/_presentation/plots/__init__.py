@@ -4,6 +4,9 @@ import importlib
 import pkgutil
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from ..._errors import JaxepiError, shorten
 from ..._files import PathLike, atomic_path
 from .style import draw, styled
 
@@ -13,6 +16,12 @@ if TYPE_CHECKING:
 
 def plot(result: Any, ax: "Axes | None" = None, **options: Any) -> Any:
     """Draw a result, on `ax` if given, and return the axis (or the axes, for a picture with several panels)."""
+    from matplotlib.axes import Axes
+
+    if ax is not None and not all(isinstance(one, Axes) for one in np.array(ax, dtype=object).flat):
+        raise JaxepiError(
+            f"ax must be a Matplotlib axis: got {shorten(ax)!r}. Give other options by name, as in compartments='I'."
+        )
     for module in pkgutil.iter_modules(__path__):
         importlib.import_module(f"{__name__}.{module.name}")
     with styled():
@@ -22,9 +31,6 @@ def plot(result: Any, ax: "Axes | None" = None, **options: Any) -> Any:
 def save_plot(result: Any, path: PathLike, **options: Any) -> None:
     """Write a result's picture atomically, in the format that the file's ending names."""
     import matplotlib.pyplot as plt
-    import numpy as np
-
-    from ..._errors import JaxepiError
 
     figure = np.ravel(plot(result, **options))[0].figure
     try:

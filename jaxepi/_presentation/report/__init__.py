@@ -15,14 +15,13 @@ import jax.numpy as jnp
 from ... import __version__
 from ..._analysis import renewal
 from ..._analysis.endemic.analysis import MAX_STEPS, checked_settings
-from ..._analysis.options import check_model
 from ..._analysis.simulation import simulation_options
 from ..._analysis.thresholds import settings
 from ..._errors import JaxepiError, ModelError, shorten
 from ..._files import PathLike, atomic_path
 from ..._inputs.file_model import FileModel
 from ..._inputs.fits import load_fit
-from ..._model.model import Model
+from ..._model.model import Model, check_model
 from ..._studies.fitting.estimate import Estimate
 from ..._studies.progress import progress_bar
 from ..equations.notations import escaped
@@ -66,6 +65,7 @@ def report(
         raise ModelError("A report needs plain values. Call it outside jit, grad and vmap.")
     if until is not None and not (isinstance(until, numbers.Real) and 0 < until < math.inf):
         raise JaxepiError(f"until must be a positive time: got {shorten(until)}.")
+    estimate = _as_fit(model, fit)
     sections: dict[str, tuple[str, Callable[[Findings], Html]]] = {
         "r0": (R0, invasion.reproduction),
         "diagram": ("Flow diagram", diagram),
@@ -77,7 +77,7 @@ def report(
         "threshold": ("Threshold", functools.partial(threshold_plot, chosen=_as_range(model, vary))),
         "time_courses": ("Time courses", functools.partial(courses.time_courses, until=until)),
         "endemic": ("Endemic state", courses.endemic_state),
-        "fit": ("Fit to data", functools.partial(courses.fitted, fit=_as_fit(model, fit))),
+        "fit": ("Fit to data", functools.partial(courses.fitted, fit=estimate)),
         "versions": ("Versions and tolerances", _versions),
     }
     findings, contents, omitted = Findings(model), {}, {}
@@ -93,7 +93,8 @@ def report(
                 attempt.if_any or tag("p", tag("b", "Not shown. "), attempt.reason, kind="omitted"),
             )
             bar.update()
-        page = _page(str(title or own_title(model) or "Model"), _description(model), contents)
+        preface = joined([tag("p", _description(model)), courses.unfitted_warning(model, estimate)])
+        page = _page(str(title or own_title(model) or "Model"), preface, contents)
         scratch.write_text(page, encoding="utf-8", newline="")
     return omitted
 
@@ -155,13 +156,13 @@ def _versions(findings: Findings) -> Html:
     return tag("div", table(("Software", "Version"), versions), table(("Setting", "Value"), tolerances), kind="columns")
 
 
-def _page(title: str, description: str, sections: Mapping[str, tuple[str, Html]]) -> str:
+def _page(title: str, preface: Html, sections: Mapping[str, tuple[str, Html]]) -> str:
     style = resources.files(__name__).joinpath("page.css").read_text(encoding="utf-8")
     links = "".join(f'<a href="#{key}">{joined([heading])}</a>' for key, (heading, _) in sections.items())
     body = "\n".join(
         f'<section id="{key}">{tag("h2", heading)}{content}</section>' for key, (heading, content) in sections.items()
     )
-    header = tag("header", tag("h1", title), tag("p", description), tag("nav", Html(links)))
+    header = tag("header", tag("h1", title), preface, tag("nav", Html(links)))
     return (
         f'<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'

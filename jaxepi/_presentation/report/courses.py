@@ -94,7 +94,7 @@ def _long_run(findings: Findings, until: float) -> Html:
         _finish(ax, "All infected, in the long run")
         if is_log := people.max() > 30 * np.median(people):
             logarithmic(ax, "y")
-            ax.set_ylim(max(people.min() / 2, people.max() * 1e-12), people.max() * 2)
+            ax.set_ylim(max(people.min() / 2, people.max() * 1e-40), people.max() * 2)
         return picture(
             figure, f"The same run to t = {number(until)}" + (", on a logarithmic scale." if is_log else ".")
         )
@@ -150,13 +150,18 @@ def fitted(findings: Findings, fit: Estimate | None) -> Html:
     ]
     if not fit.converged:
         parts.insert(0, tag("p", "The fit did not converge. Do not rely on its estimates.", kind="verdict above"))
-    ours, theirs = findings.model.parameters, fit.model.parameters
-    if list(ours) != list(theirs) or not np.allclose(list(ours.values()), list(theirs.values()), rtol=1e-6, atol=0):
-        parts.append(
-            tag("p", tag("strong", "The other sections use the values under Parameters, not the fitted model."))
-        )
     bands = Attempt(lambda: _against_data(fit))
     return joined([*parts, bands.if_any or note("The fit could not be drawn.", bands.reason)])
+
+
+def unfitted_warning(model: Model, fit: Estimate | None) -> Html:
+    """For the top of the page, lest its R0 be taken for the fitted one."""
+    if fit is None:
+        return Html("")
+    ours, theirs = model.parameters, fit.model.parameters
+    if list(ours) == list(theirs) and np.allclose(list(ours.values()), list(theirs.values()), rtol=1e-6, atol=0):
+        return Html("")
+    return tag("p", tag("strong", "Only Fit to data shows the fitted model. The rest follows Parameters."))
 
 
 def _against_data(fit: Estimate) -> Html:

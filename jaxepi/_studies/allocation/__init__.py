@@ -16,6 +16,7 @@ from ..._model.model import Model
 from ..._model.values import formulas
 from ..._numerics.optimisation.problems import Optimum, slack, violation
 from ..progress import progress_bar
+from ..varied import check_keeps_forcings
 from .policies import COST, R0, Goal, Policies
 from .quantities import Written, WrittenLimit, as_limits, as_quantity
 from .ranges import Ranges, Vary, check_vary, given_value
@@ -54,6 +55,7 @@ def allocate(
         model, scheduled = _with_schedules(model, vary, check_count(schedule, "schedule"))
         shapes |= {name: (schedule, *shapes[name]) for name in scheduled}
         inner |= {name: f"{name}.values" for name in scheduled}
+    check_keeps_forcings(model, inner.values(), "ask for a schedule")
     named = Ranges(vary, shapes)
     ranges = Ranges({inner[name]: vary[name] for name in vary}, {inner[name]: shapes[name] for name in vary})
     with progress_bar("allocate", None, progress, unit=" policies") as bar:

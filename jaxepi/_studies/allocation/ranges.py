@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..._errors import JaxepiError, ModelError, shorten
+from ..._errors import JaxepiError, shorten
 from ..._model.forcings import Forcing
 from ..._model.layout import Layout, Shape
-from ..._model.model import Model
-from ..._model.names import children
+from ..._model.model import Model, check_model
+from ..varied import stored
 
 # The lowest and the highest value by dotted name. For an array each end is one number, or one for each entry.
 Vary = Mapping[str, tuple[Any, Any]]
@@ -51,21 +51,12 @@ class Ranges:
 
 
 def check_vary(model: Model, vary: Vary) -> None:
-    if not isinstance(model, Model):
-        raise ModelError(f"Expected a model, got {type(model).__name__}. Build one, or use jaxepi.load.")
+    check_model(model)
     if not isinstance(vary, Mapping) or not vary or not all(isinstance(name, str) for name in vary):
         raise JaxepiError('vary must give the bounds of at least one parameter, as in {"p": (0, 1)}.')
     for name in vary:
         if inner := next((other for other in vary if other.startswith(f"{name}.")), None):
             raise JaxepiError(f"Both {name} and its part {inner} are varied. Keep one of them.")
-
-
-def stored(model: Model, name: str) -> Any:
-    """What a model holds under a dotted name, or None if that is an entry of an array or nothing."""
-    node: Any = model._parts()
-    for key in name.split("."):
-        node = children(node).get(key)
-    return node
 
 
 def given_value(model: Model, name: str) -> Float[np.ndarray, "*shape"]:

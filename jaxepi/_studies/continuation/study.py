@@ -13,7 +13,7 @@ from ..._analysis.endemic.analysis import MAX_STEPS, checked_settings, endemic
 from ..._analysis.periods import scattered
 from ..._analysis.simulation import simulate
 from ..._errors import ModelError, SolveError, shorten
-from ..._model.model import Model
+from ..._model.model import Model, check_model
 from ..progress import progress_bar
 from .curve import Curves, Point
 from .disease_free_curve import disease_free_curves, r0_at, state_vector
@@ -67,8 +67,7 @@ def continuation(
 
 
 def _checked_range(model: Model, vary: Mapping[str, tuple[float, float]]) -> tuple[str, float, float]:
-    if not isinstance(model, Model):
-        raise ModelError(f"Expected a model, got {type(model).__name__}. Build one, or use jaxepi.load.")
+    check_model(model)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
         raise ModelError("continuation cannot be compiled, batched or differentiated. Use `endemic` for that.")
     if not isinstance(vary, Mapping) or len(vary) != 1:

@@ -14,6 +14,7 @@ from ..._model.values import formulas
 from ..allocation.quantities import Quantity, Written, WrittenLimit, as_limits, as_quantity
 from ..allocation.ranges import Ranges, Vary, check_vary, given_value
 from ..progress import progress_bar
+from ..varied import check_keeps_forcings
 from .curves import can_follow_curve, with_curves
 from .outcomes import Outcome, with_numbers
 from .refinement import optimise
@@ -61,6 +62,8 @@ def control(
     """
     check_vary(model, vary)
     rtol = None if rtol is None else check_tolerance(rtol, rtol)
+    if isinstance(cost, int | float) and not isinstance(horizon, int | float):
+        raise JaxepiError(f"The cost is the number {cost:g}. Give the horizon first, and then the cost.")
     if cost is None and final_cost is None:
         raise JaxepiError("There is nothing to minimise. Give a cost, a final cost or both.")
     if intervals is not None and check_count(intervals, "intervals") >= MOST_KNOTS:
@@ -128,6 +131,7 @@ def _sorted_by_kind(model: Model, vary: Vary, constant: Any, horizon: Quantity |
     held.update(horizon.names if horizon else ())
     shapes = {name: given_value(model, name).shape for name in vary}
     curves = {name: shape for name, shape in shapes.items() if name not in held and can_follow_curve(model, name)}
+    check_keeps_forcings(model, [name for name in vary if name not in curves], "do not hold it constant")
     in_formulas = {name for expression in formulas(model._values()) for name in expression.names}
     for name in curves:
         if name.partition(".")[0] in in_formulas:

@@ -18,7 +18,8 @@ from ..._numerics.optimisation.problems import Point
 from ..._numerics.precision import by_precision
 from ..._numerics.status import deliver
 from ..allocation.quantities import Gauge, differences
-from ..allocation.ranges import Ranges, given_values, stored
+from ..allocation.ranges import Ranges, given_values
+from ..varied import stored
 from .outcomes import Outcome, Plan, Setup, Times, filled, in_batches, jumps, outcome, rejoined, with_numbers
 from .task import Task
 

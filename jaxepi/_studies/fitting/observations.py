@@ -1,6 +1,7 @@
 """Observed series, and the times at which a model must be solved to predict them."""
 
 import math
+import numbers
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -105,6 +106,8 @@ class Timeline(NamedTuple):
 
     def following(self, last: float, horizon: float) -> Column:
         """The ends of enough further intervals to cover `horizon`."""
+        if not isinstance(horizon, numbers.Real):
+            raise JaxepiError(f"The horizon is a length of model time, such as 28: got {shorten(horizon)!r}.")
         if not 0 <= horizon <= _MOST_FORECAST_ROWS * self.interval:
             raise JaxepiError(f"A forecast must span from 0 to {_MOST_FORECAST_ROWS:,} reporting intervals.")
         # The allowance keeps 365 days at twelve months, and 366 too.

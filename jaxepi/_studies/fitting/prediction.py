@@ -58,7 +58,15 @@ class Predictor:
         self.ts, rows = solved_times(series)
         self._leaves, structure = jax.tree.flatten((model, extras, rows))
         observed = tuple((one.expression, one.cumulative and not uses_incidence(one.expression)) for one in series)
-        self._function = _compiled(structure, tuple(names), observed, options)
+        self._kind = (structure, tuple(names), observed, options)
+        self._function = _compiled(*self._kind)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A compiled function cannot be pickled, so it is looked up again."""
+        return {name: value for name, value in vars(self).items() if name != "_function"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _function=_compiled(*state["_kind"]))
 
     def __call__(self, values: Float[ArrayLike, " parameters"], until: float | None = None) -> Expected:
         """Rows that end after `until` are meaningless: their times are squeezed together, to cut the solve short."""

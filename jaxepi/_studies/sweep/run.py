@@ -14,6 +14,7 @@ from ..._errors import JaxepiError, ModelError, SolveError, shorten
 from ..._files import PathLike
 from ..._model.model import Model
 from ..progress import progress_bar
+from ..varied import check_keeps_forcings
 from .checkpoint import Checkpoint, identity
 from .chunks import Evaluator, Output
 from .hosts import Hosts
@@ -55,6 +56,7 @@ def sweep_points(
 ) -> Any:
     check_model(model)
     refuse_tracers(model)
+    check_keeps_forcings(model, points.values, "first make the model constant with `replace`")
     check_fits(points.count, 8)
     evaluate = Evaluator(fn, model, points, None if chunk_size is None else check_count(chunk_size, "chunk_size"))
     check_fits(points.count, evaluate.record.itemsize + 1)

@@ -17,6 +17,7 @@ _MOST_ROWS = 1_000_000
 @click.option("--step", type=float, metavar="H", help="The time between rows.  [default: 1, or T/100 if T < 10]")
 @click.option("--incidence", is_flag=True, help="Add what each flow moved in the interval that ends at the row.")
 @click.option("--out", metavar="FILE.csv", help="Write the table to a file.")
+@click.option("--plot", metavar="FILE.png", help="Write a picture.")
 @solver_option
 @click.option("--rtol", type=float, help="The relative error of a step.  [default: 1e-8]")
 @click.option("--atol", type=float, help="The absolute error of a step, in people.  [default: automatic]")
@@ -29,6 +30,7 @@ def command(
     step: float | None,
     incidence: bool,
     out: str | None,
+    plot: str | None,
     solver: str,
     rtol: float | None,
     atol: float | None,
@@ -43,6 +45,10 @@ def command(
     solution = simulate(load_model(source, settings), times, solver=method, rtol=rtol, atol=atol, max_steps=max_steps)
     if out is not None:
         write_csv(solution.to_frame(incidence=incidence), out)
+    if plot is not None:
+        from ...plots import save_plot
+
+        save_plot(solution, plot)
     if as_json:
         print_json({"times": solution.ts, "states": solution.states, "incidence": solution._incidence})
     elif out is not None:
