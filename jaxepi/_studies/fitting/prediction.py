@@ -56,17 +56,21 @@ class Predictor:
 
     def __init__(self, model: Model, extras: Extras, names: Sequence[str], series: Sequence[Series], options: Options):
         self.ts, rows = solved_times(series)
-        self._leaves, structure = jax.tree.flatten((model, extras, rows))
         observed = tuple((one.expression, one.cumulative and not uses_incidence(one.expression)) for one in series)
-        self._kind = (structure, tuple(names), observed, options)
-        self._function = _compiled(*self._kind)
+        self._inputs, self._kind = (model, extras, rows), (tuple(names), observed, options)
+        self._find_function()
+
+    def _find_function(self) -> None:
+        self._leaves, structure = jax.tree.flatten(self._inputs)
+        self._function = _compiled(structure, *self._kind)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A compiled function cannot be pickled, so it is looked up again."""
-        return {name: value for name, value in vars(self).items() if name != "_function"}
+        """Neither a compiled function nor a module's tree structure survives pickling, so both are found again."""
+        return {"ts": self.ts, "_inputs": self._inputs, "_kind": self._kind}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _function=_compiled(*state["_kind"]))
+        vars(self).update(state)
+        self._find_function()
 
     def __call__(self, values: Float[ArrayLike, " parameters"], until: float | None = None) -> Expected:
         """Rows that end after `until` are meaningless: their times are squeezed together, to cut the solve short."""
