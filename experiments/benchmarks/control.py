@@ -7,7 +7,6 @@ default of three. Its times include choosing the knots and checking the answer w
 """
 
 import functools
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +16,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import jaxepi as je
+
+from .timing import seconds
 
 MODELS = Path(__file__).parents[1] / "control" / "models"
 INTERVALS = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320, 448, 640, 896, 1280)
@@ -132,12 +133,6 @@ def with_casadi(problem: Problem, intervals: int) -> Callable[[], Curve]:
     return solve
 
 
-def _seconds(fn: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    fn()
-    return time.perf_counter() - start
-
-
 def _cheapest(build: Callable, settings: tuple, problem: Problem, accuracy: tuple[float, float]) -> tuple:
     for setting in settings:
         error, excess = judged(problem, build(problem, setting)())
@@ -162,14 +157,14 @@ def main() -> None:
             first = {}
             for tool, builder in builders.items():
                 jax.clear_caches()
-                first[tool] = _seconds(lambda b=builder: b[0](*b[1:])())
+                first[tool] = seconds(lambda b=builder: b[0](*b[1:])())
             solvers = {tool: b[0](*b[1:]) for tool, b in builders.items()}
-            rounds = [[_seconds(solve) for solve in solvers.values()] for _ in range(1 + REPEATS)]
+            rounds = [[seconds(solve) for solve in solvers.values()] for _ in range(1 + REPEATS)]
             times = np.median(rounds[1:], axis=0)
-            for (tool, (setting, error, excess)), seconds in zip(chosen.items(), times, strict=True):
+            for (tool, (setting, error, excess)), taken in zip(chosen.items(), times, strict=True):
                 print(
                     f"{name:12} {accuracy[0]:7.0e} {tool:8} {setting:8g} {error:8.1e} {excess:8.1e} "
-                    f"{1e3 * seconds:6.1f} ms {first[tool]:10.2f} s"
+                    f"{1e3 * taken:6.1f} ms {first[tool]:10.2f} s"
                 )
 
 

@@ -6,8 +6,6 @@ sides start from the model file's values, move in logarithms and solve to about 
 
 import functools
 import sys
-import time
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +15,8 @@ from scipy.optimize import minimize
 from scipy.special import gammaln
 
 import jaxepi as je
+
+from .timing import seconds
 
 MODEL = Path(__file__).parents[2] / "tests" / "models" / "boarding_school.toml"
 METHODS = ("BFGS", "L-BFGS-B", "Nelder-Mead")
@@ -43,12 +43,6 @@ def with_scipy(y: np.ndarray, likelihood: str, method: str) -> np.ndarray:
         return -(gammaln(y + k) - gammaln(k) + y * np.log(mean / (mean + k)) + k * np.log(k / (mean + k))).sum()
 
     return np.exp(minimize(loss, np.log([1.0, 0.3, 10.0][: 2 + (likelihood == "negbin")]), method=method).x[:2])
-
-
-def seconds(run: Callable[[], object]) -> float:
-    began = time.perf_counter()
-    run()
-    return time.perf_counter() - began
 
 
 def main(path: str | None = None) -> None:

@@ -7,8 +7,6 @@ peak memory is its own. Run `python -m experiments.benchmarks.sweeps`, with `--s
 import argparse
 import math
 import multiprocessing
-import resource
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
@@ -18,9 +16,11 @@ from scipy.optimize import brentq
 
 import jaxepi as je
 
+from .timing import peak_memory
+
 SIGMA, GAMMA, MU = 0.125, 0.2, 4e-5
 SHARES = (0.01, 0.1, 1.0)
-MEMORY_LIMIT = 2e9
+MEMORY_LIMIT = 2  # GB
 
 
 def constant_r0(beta: float, gamma: float = GAMMA) -> float:
@@ -67,10 +67,10 @@ def measure(name: str, scale: float) -> bool:
         each.append(seconds / result.size)
         failed += result.failed.sum()
         print(f"  {result.size:>9,} points  {seconds:7.2f} s  {1e6 * each[-1]:7.1f} µs each")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = peak_memory()
     growth = each[-1] / each[-2]
     print(
-        f"  peak memory {peak / 1e9:.2f} GB; {failed} failed; {growth:.2f} times the cost a point at 10 times the size",
+        f"  peak memory {peak:.2f} GB; {failed} failed; {growth:.2f} times the cost a point at 10 times the size",
         flush=True,
     )
     return peak < MEMORY_LIMIT and growth < 1.5 and not failed
