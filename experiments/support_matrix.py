@@ -131,7 +131,7 @@ def posterior(model: je.Model, _: Path) -> Any:
 
 
 def allocate(model: je.Model, _: Path) -> Any:
-    result = shown(je.allocate(model, {rate_of(model): (0.25, 1.2)}, f"{rate_of(model)}^2", starts=1))
+    result = shown(je.allocate(model, {rate_of(model): (0.25, 1.2)}, f"{rate_of(model)}^2", starts=1), points=3)
     np.testing.assert_allclose(result.r0, 1, rtol=1e-6)
     return result.values
 

@@ -123,32 +123,31 @@ _GROUPS = {
 }
 _CAMPAIGN = {"campaign": je.Pulse("S", "R", 0.3, at=5, period=20)}
 
-# The kinds that are likeliest to fail come first.
 KINDS = {
-    "delayed": Kind(Delayed(), _text(onset="after latent")),
-    "stratified": Kind(Stratified(), _text(**_GROUPS)),
-    "pulsed": Kind(SEIR(pulses=_CAMPAIGN), _text(last=_PULSE.format(", period = 20"))),
-    "renewal": Kind(
-        je.Renewal(je.Sinusoid(0.9, 0.3, 20), je.Kernel.exponential(0.3, latency=2)),
-        f'[renewal]\ncontact = {_SEASONS}\nkernel = {{ kind = "exponential", rate = 0.3, latency = 2 }}',
-    ),
-    "one-off": Kind(
-        SEIR(beta=je.Piecewise([0, 12], [0.9, 0.6]), pulses={"campaign": je.Pulse("S", "R", 0.3, at=5)}),
-        _text(beta='{ forcing = "piecewise", times = [0, 12], values = [0.9, 0.6] }', last=_PULSE.format("")),
-    ),
+    "constant": Kind(SEIR(), _text()),
+    "seasonal": Kind(SEIR(beta=je.Sinusoid(0.9, 0.3, 20)), _text(beta=_SEASONS)),
     "switched": Kind(
         SEIR(beta=je.Piecewise([0, 12], [1.1, 0.6], period=20)),
         _text(beta=_TERMS),
     ),
-    "seasonal": Kind(SEIR(beta=je.Sinusoid(0.9, 0.3, 20)), _text(beta=_SEASONS)),
-    "constant": Kind(SEIR(), _text()),
+    "pulsed": Kind(SEIR(pulses=_CAMPAIGN), _text(last=_PULSE.format(", period = 20"))),
+    "one-off": Kind(
+        SEIR(beta=je.Piecewise([0, 12], [0.9, 0.6]), pulses={"campaign": je.Pulse("S", "R", 0.3, at=5)}),
+        _text(beta='{ forcing = "piecewise", times = [0, 12], values = [0.9, 0.6] }', last=_PULSE.format("")),
+    ),
+    "stratified": Kind(Stratified(), _text(**_GROUPS)),
     "staged": Kind(Staged(), _text(onset="after latent", last="[stages]\nE = 2")),
-    "mixed-delayed": Kind(
-        DelayedGroups(beta=je.Sinusoid(0.9, 0.3, 20), pulses=_CAMPAIGN),
-        _text(beta=_SEASONS, onset="after latent", last=_PULSE.format(", period = 20"), **_GROUPS),
+    "delayed": Kind(Delayed(), _text(onset="after latent")),
+    "renewal": Kind(
+        je.Renewal(je.Sinusoid(0.9, 0.3, 20), je.Kernel.exponential(0.3, latency=2)),
+        f'[renewal]\ncontact = {_SEASONS}\nkernel = {{ kind = "exponential", rate = 0.3, latency = 2 }}',
     ),
     "mixed-staged": Kind(
         StagedGroups(beta=je.Piecewise([0, 12], [1.1, 0.6], period=20), pulses=_CAMPAIGN),
         _text(beta=_TERMS, onset="after latent", last=_PULSE.format(", period = 20") + "\n[stages]\nE = 2", **_GROUPS),
+    ),
+    "mixed-delayed": Kind(
+        DelayedGroups(beta=je.Sinusoid(0.9, 0.3, 20), pulses=_CAMPAIGN),
+        _text(beta=_SEASONS, onset="after latent", last=_PULSE.format(", period = 20"), **_GROUPS),
     ),
 }
