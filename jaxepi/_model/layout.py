@@ -3,11 +3,14 @@
 import math
 from collections.abc import Iterable, Mapping
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 Shape = tuple[int, ...]
+# The gradient through separate slices is one long sum, which XLA takes far too long to fuse when there are many.
+_MOST_SLICES = 16
 
 
 class Layout:
@@ -21,7 +24,13 @@ class Layout:
 
     def split(self, vector: Float[Array, "*batch size"]) -> dict[str, Float[Array, "..."]]:
         batch = vector.shape[:-1]
-        return {name: vector[..., part].reshape(batch + self.shapes[name]) for name, part in self.slices.items()}
+        if len(self.shapes) > _MOST_SLICES and isinstance(vector, jax.core.Tracer):
+            parts = jax.lax.split(vector, [math.prod(shape) for shape in self.shapes.values()], axis=len(batch))
+        else:
+            parts = [vector[..., part] for part in self.slices.values()]
+        return {
+            name: part.reshape(batch + shape) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
+        }
 
     def join(self, values: Mapping[str, ArrayLike]) -> Float[Array, " size"]:
         parts = [jnp.broadcast_to(jnp.asarray(values[name], dtype=float), shape) for name, shape in self.shapes.items()]

@@ -45,3 +45,18 @@ def test_the_route_for_large_models_agrees_with_dense_matrices():
     np.testing.assert_allclose(je.growth_rate(large), je.growth_rate(small), rtol=1e-7)
     with pytest.raises(je.SolveError, match="negative"):
         je.growth_rate(large.replace({"contacts.0.1": -0.01}))
+
+
+def test_many_named_compartments_give_the_closed_form(tmp_path):
+    stages = range(18)
+    names = [f"I{i}" for i in stages]
+    lines = [f"infected = {names}", "[compartments]", "S = 1000", *(f"{name} = 1" for name in names)]
+    lines += ["[parameters]", "beta = 1e-4", *(f"gamma{i} = {1 + i}" for i in stages), "[flows]"]
+    lines += [f'infection = "S => I0: beta * S * ({" + ".join(names)})"']
+    lines += [f'leave{i} = "I{i} -> {target}: gamma{i} * I{i}"' for i, target in enumerate([*names[1:], "S"])]
+    (path := tmp_path / "chain.toml").write_text("\n".join(lines))
+    value, slopes = jax.value_and_grad(je.r0)(je.load(path))
+    duration = sum(1 / (1 + i) for i in stages)
+    assert value == pytest.approx(1e-4 * 1018 * duration, rel=1e-12)
+    assert slopes.parameters["gamma4"] == pytest.approx(-1e-4 * 1018 / 25, rel=1e-10)
+    assert slopes.parameters["initial.I7"] == pytest.approx(1e-4 * duration, rel=1e-10)
