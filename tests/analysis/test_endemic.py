@@ -204,6 +204,13 @@ def test_groups_keep_their_sizes_even_when_empty():
     assert i[1] > 1000 and result.stable and result.conserved == 3
 
 
+@pytest.mark.parametrize("people", [7e7, 3e8, 1.4e9])
+def test_a_small_group_beside_a_large_one_is_at_rest(people):
+    model = Groups().replace({"initial.S.0": people, "contacts.0.0": 2 / people})
+    s, i = values(je.endemic(model))
+    assert_allclose(s * (np.asarray(model.contacts) @ i), i, rtol=1e-11)
+
+
 @pytest.mark.parametrize(
     ("amplitude", "periods", "stable"), [(0.05, 1, True), (0.2, 1, False), (0.9, 1, False), (0.26, 4, True)]
 )

@@ -76,13 +76,15 @@ class _Problem:
     def solve(self, x: Vector, s: Array, occupied: Mask, held: Mask, newton: Array) -> Outcome:
         recurrence, is_map, free = self.recurrence, self.is_map, occupied & ~held
         rtol = jnp.where(newton, recurrence.settings.rtol, max(recurrence.settings.rtol, _ROUGH_RTOL))
-        weights = recurrence.scale(jnp.where(occupied, jnp.exp(x), 0.0))
+        start = jnp.where(occupied, jnp.exp(x), 0.0)
+        # Rates can be far slower here than at a typical state, and rounding in the totals would then swamp them.
+        weights, speed = recurrence.scale(start), jnp.where(newton, recurrence.speed(start), self.speed)
 
         def evaluate(x: Vector, s: Array) -> Linear:
             y = jnp.where(occupied, jnp.exp(x), 0.0)
             scale = recurrence.scale(y)
             value, raw, passage = recurrence.linearise(y, scale, rtol)
-            value, slopes = value / self.speed, jnp.where(free[None], raw / self.speed, 0.0)
+            value, slopes = value / speed, jnp.where(free[None], raw / speed, 0.0)
             # What the held entries would gain is shared among the uninfected, so that holding them adds no people.
             takers = jnp.where(free & ~recurrence.infected, y, 0.0)
             everybody = jnp.where(takers.any(), takers.sum(), 1.0)
