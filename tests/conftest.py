@@ -8,11 +8,16 @@ from hypothesis import HealthCheck, settings
 
 # Most of a test's time is compilation, which these flags make about four times faster. XLA aborts on a flag that it
 # does not know, so they are tried in another process first. Run with XLA_FLAGS="" to test the optimised code.
-QUICK_COMPILATION = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
-if "XLA_FLAGS" not in os.environ:
+QUICK_COMPILATION = ("--xla_cpu_use_fusion_emitters=false", "--xla_backend_optimization_level=0")
+
+
+def is_known(flag):
     trial = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
-    works = subprocess.run(trial, env={**os.environ, "XLA_FLAGS": QUICK_COMPILATION}, capture_output=True)
-    os.environ["XLA_FLAGS"] = QUICK_COMPILATION if works.returncode == 0 else ""
+    return subprocess.run(trial, env={**os.environ, "XLA_FLAGS": flag}, capture_output=True).returncode == 0
+
+
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = " ".join(filter(is_known, QUICK_COMPILATION))
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jaxepi  # noqa: E402, F401  (adds its own settings before JAX starts)

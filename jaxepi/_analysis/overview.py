@@ -17,7 +17,11 @@ from .linearisation import Resolution, is_large, linearise
 from .periods import period
 from .thresholds import ANALYSES, refining, settings
 
-_QUICK_COMPILATION: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+# The quickest first. Newer versions of XLA refuse the first option.
+_QUICK_COMPILATION: tuple[dict[str, Any], ...] = (
+    {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
+    {"xla_backend_optimization_level": 0},
+)
 
 
 class ThresholdOverview(NamedTuple):
@@ -53,11 +57,13 @@ def threshold_overview(model: Model, *, rtol: float | None = None, slices: int |
 def _run(model: Model, resolution: Resolution, accuracy: Accuracy) -> tuple[tuple, Array]:
     """A small model is solved once, in milliseconds, so optimising its code would take far longer than it saves."""
     lowered = _all.lower(model, resolution, accuracy)
-    try:
-        compiled = lowered.compile(None if is_large(model) else _QUICK_COMPILATION)
-    except jax.errors.JaxRuntimeError:
-        compiled = lowered.compile()
-    return compiled(model)
+    for options in () if is_large(model) else _QUICK_COMPILATION:
+        try:
+            compiled = lowered.compile(options)
+        except jax.errors.JaxRuntimeError:
+            continue
+        return compiled(model)
+    return lowered.compile()(model)
 
 
 @functools.partial(jax.jit, static_argnames=("resolution", "accuracy"))

@@ -101,7 +101,8 @@ class Timeline(NamedTuple):
 
     def dates(self, ends: Column) -> np.ndarray:
         if self.months:
-            return (self._moments(ends).astype("datetime64[M]") - self.months).astype("datetime64[s]")
+            firsts = self._moments(ends).astype("datetime64[M]") - np.timedelta64(self.months, "M")
+            return firsts.astype("datetime64[s]")
         return self._moments(ends - self.lag / self.days)
 
     def following(self, last: float, horizon: float) -> Column:
@@ -114,7 +115,7 @@ class Timeline(NamedTuple):
         steps = np.arange(1, max(math.ceil(horizon / self.interval - 0.05), horizon > 0) + 1)
         if not self.months:
             return last + self.interval * steps
-        months = self._moments(np.array([last])).astype("datetime64[M]") + self.months * steps
+        months = self._moments(np.array([last])).astype("datetime64[M]") + np.timedelta64(self.months, "M") * steps
         return (months - self.origin) / np.timedelta64(1, "D") / self.days
 
 
