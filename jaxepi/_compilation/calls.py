@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import numpy as np
 
 from . import edits, effort, internals, programs
 from .snapshot import Snapshot
@@ -91,17 +92,45 @@ class _Specialised:
         of_leaves.__name__ = of_leaves.__qualname__ = getattr(fn, "__name__", "function")
         self.jitted = jax.jit(of_leaves)
 
-    def __call__(self, leaves: Sequence[Any]) -> Any:
-        is_debugging = jax.config.jax_disable_jit or jax.config.jax_debug_nans  # type: ignore[attr-defined]
-        if is_debugging or self.reading.snapshot.has_tracers or not internals.can_run(leaves):
-            return self.jitted(*leaves)
-        places = tuple([getattr(leaf, "committed", False) and leaf.sharding for leaf in leaves])
+    def code_for(self, leaves: Sequence[Any]) -> Callable:
+        if not _runs_at_once() or self.reading.snapshot.has_tracers or internals.is_traced(leaves):
+            return self.jitted
+        places = tuple(map(_place, leaves))
         key = (effort.chosen.get(), places)
         if (executable := self._executables.get(key)) is None:
             description = self.reading.digest if self.reading.is_portable and not any(places) else None
             executable = programs.executable(self.jitted, leaves, description, self.reading.snapshot.parts)
             self._executables[key] = executable
-        return executable(*leaves)
+        return executable
+
+
+def _runs_at_once() -> bool:
+    return not (jax.config.jax_disable_jit or jax.config.jax_debug_nans or internals.is_recording())  # type: ignore[attr-defined]
+
+
+def _place(leaf: Any) -> Any:
+    return not isinstance(leaf, internals.Tracer) and getattr(leaf, "committed", False) and leaf.sharding
+
+
+def _on_device(leaves: Sequence[Any]) -> list[Any]:
+    return [jax.device_put(leaf) if type(leaf) is np.ndarray else leaf for leaf in leaves]
+
+
+def _kind(leaf: Any) -> tuple:
+    """Leaves of one kind can go to the same code."""
+    if type(leaf) is np.ndarray:
+        return leaf.shape, leaf.dtype
+    return type(leaf), getattr(leaf, "aval", None) or jax.typeof(leaf), _place(leaf)
+
+
+def _types(leaves: Sequence[Any], settings: tuple) -> tuple:
+    return tuple([_numpy_type(x.shape, x.dtype, settings) if type(x) is np.ndarray else jax.typeof(x) for x in leaves])
+
+
+@functools.lru_cache(maxsize=1024)
+def _numpy_type(shape: tuple[int, ...], dtype: np.dtype, settings: tuple) -> Any:
+    """JAX takes longer to find this than to run a small program."""
+    return jax.typeof(np.broadcast_to(np.zeros((), dtype), shape))
 
 
 class Compiled:
@@ -119,7 +148,7 @@ class Compiled:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         with edits.any_edition():
             specialised, leaves = self._specialised(args, kwargs)
-            return specialised(leaves)
+            return specialised.code_for(leaves)(*leaves)
 
     def trace(self, *args: Any, **kwargs: Any) -> jax.stages.Traced:
         """The trace, whose inputs are the leaves of the arguments that are not static."""
@@ -133,16 +162,23 @@ class Compiled:
     def bind(self, *leading: Any, **named: Any) -> Callable[..., Any]:
         """Like `functools.partial`, but quicker to call. None of the remaining arguments may be static."""
         begin_study()
-        before = jax.tree.leaves([part for place, part in enumerate(leading) if place not in self._static])
-        after = jax.tree.leaves({place: part for place, part in named.items() if place not in self._static})
-        known: dict[tuple, _Specialised] = {}
+        count = len(jax.tree.leaves([part for place, part in enumerate(leading) if place not in self._static]))
+        known: dict[tuple, tuple[_Specialised, Callable, list, list]] = {}
 
         def call(*rest: Any) -> Any:
             leaves, structure = jax.tree.flatten(rest)
-            key = (structure, *map(jax.typeof, leaves), internals.tracing_settings())
-            if (specialised := known.get(key)) is None or not specialised.reading.holds():
-                specialised = known[key] = self._specialised((*leading, *rest), named)[0]
-            return specialised(before + leaves + after)
+            key = (structure, *map(_kind, leaves), internals.tracing_settings(), effort.chosen.get(), _runs_at_once())
+            if (found := known.get(key)) is None or not found[0].reading.holds():
+                specialised, every = self._specialised((*leading, *rest), named)
+                code = specialised.code_for(every)
+                fixed = every[:count], every[count + len(leaves) :]
+                found = known[key] = (
+                    specialised,
+                    code,
+                    *(fixed if code is specialised.jitted else map(_on_device, fixed)),
+                )
+            _, code, before, after = found
+            return code(*before, *leaves, *after)
 
         return call
 
@@ -160,7 +196,8 @@ class Compiled:
             args[place] = None
         static += [(name, kwargs.pop(name)) for name in sorted(kwargs) if name in self._static]
         leaves, structure = jax.tree.flatten((args, kwargs))
-        signature = _Signature(structure, tuple(static), tuple(map(jax.typeof, leaves)), internals.tracing_settings())
+        settings = internals.tracing_settings()
+        signature = _Signature(structure, tuple(static), _types(leaves, settings), settings)
         found = self._known.get(signature)
         if found is None or not found.reading.is_current():
             reading = _Reading(self._fn, signature, leaves)

@@ -1,6 +1,7 @@
 """Every use of an interface that JAX, Equinox or Diffrax does not promise to keep. No other module may have one."""
 
 import contextlib
+import copy
 import inspect
 import io
 import pickle
@@ -32,14 +33,12 @@ def known_value_of(leaf: Any) -> Any:
     return leaf.to_concrete_value() if isinstance(leaf, Tracer) else leaf
 
 
-def can_run(leaves: Sequence[Any]) -> bool:
-    """Whether compiled code can be run on these at once: none is traced, and no `jit` is recording the operations."""
-    if any(isinstance(leaf, Tracer) for leaf in leaves):
-        return False
+def is_recording() -> bool:
+    """Whether a `jit` is recording the operations, even those on values that are known."""
     trace: Any = core.trace_ctx.trace
     while hasattr(trace, "parent_trace") and not isinstance(trace, partial_eval.DynamicJaxprTrace):
         trace = trace.parent_trace
-    return isinstance(trace, core.EvalTrace)
+    return not isinstance(trace, core.EvalTrace)
 
 
 def tracing_settings() -> tuple:
@@ -191,6 +190,17 @@ def unpickled_call(content: bytes, executable: bytes, named: Callable[[Any], Any
 
     unloaded, args_info, out_tree = Unpickler(io.BytesIO(content)).load()
     return jax.stages.Compiled(unloaded.load(), [], args_info, out_tree)
+
+
+def with_jaxpr(traced: jax.stages.Traced, jaxpr: core.ClosedJaxpr) -> jax.stages.Traced:
+    """The same call of another program, which has the same inputs and outputs."""
+    other = copy.copy(traced)
+    other._params = traced._params | {"jaxpr": jaxpr}
+    return other
+
+
+def without_dead_code(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    return partial_eval.dce_jaxpr(jaxpr, True, instantiate=True)[0]
 
 
 def uses_last_input(jaxpr: core.Jaxpr) -> bool:

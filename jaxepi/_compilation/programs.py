@@ -16,6 +16,7 @@ from typing import Any
 import jax
 
 from . import effort, internals, surroundings
+from .simplifying import simplified
 from .store import Store, chosen_store
 
 # On a CPU, XLA runs a loop as one kernel only if it touches very few bytes. This admits the solvers' loops, and makes
@@ -67,7 +68,8 @@ def _compile(jitted: Any, leaves: Sequence[Any], choices: Sequence[dict]) -> tup
     programs: list[str] = []
     with _notice():
         with internals.without_source_locations():
-            lowered = jitted.lower(*leaves)
+            traced = jitted.trace(*leaves)
+            lowered = internals.with_jaxpr(traced, simplified(traced.jaxpr)).lower()
         token = _kept.set(programs)
         try:
             for options in choices:

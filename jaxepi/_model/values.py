@@ -50,6 +50,12 @@ class Checked(eqx.Module, metaclass=CheckedMeta):  # type: ignore[metaclass]
     # The fields that may have an entry for each group, with how many dimensions come before those of the groups.
     _GROUPED: ClassVar[Mapping[str, int]] = {}
 
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            # Equinox makes a pytree of each bound method, and walks over every leaf to do so. Ours are only called.
+            return object.__getattribute__(self, name) if name[:1] == "_" else super().__getattribute__(name)
+
     def _normalised(self) -> Self:
         return self
 

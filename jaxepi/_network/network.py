@@ -40,6 +40,7 @@ class Network:
         has_corners: whether a rate may have a corner in the infected, as max(I, 0) does.
         under_roots: the compartments under a power that may be infinitely steep at zero, as in I^0.97.
         infection_free: how the flows among the uninfected depend on them.
+        affine_in_drivers: whether the rates are sure to be affine in the time and the forcings together.
         rates, guards: programs from the numbers, times and built-in forcings, state and sides, to the rates, and to
             each switch's margin and wanted side.
         free_rates: as `rates`, for the flows among the uninfected alone.
@@ -113,6 +114,7 @@ class Network:
                 triggers=_named(memories, bits),
             )
         self.infection_free = self._linearity(rates, state)
+        self.affine_in_drivers = are_affine(list(rates.values()), drivers.values())
         self.under_roots = _named(state, roots_of(list(rates.values())))
 
         locking = Locking(graph, [x for name, x in drivers.items() if name not in self.outline.built_in])
@@ -136,7 +138,8 @@ class Network:
         inputs = [numbers, list(drivers.values()), list(state.values()), [switch.side for switch in switches]]
         self.rates = Program(inputs, [outputs[: len(held)]])
         is_free = [set(model.infected).isdisjoint(link.ends) for link in self.links.values()]
-        self.free_rates = Program(inputs, [[rate for rate, free in zip(outputs, is_free, strict=False) if free]])
+        free_rates = [rate for rate, free in zip(outputs, is_free, strict=False) if free]
+        self.free_rates = Program(inputs, [free_rates], self.rates.is_batched)
         self.guards = Program(inputs, [outputs[len(held) :: 2], outputs[len(held) + 1 :: 2]])
 
         self.event_rules = rules_of(events, self.layout, state, whens, assigned) if events else None

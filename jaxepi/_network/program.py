@@ -27,14 +27,15 @@ _Batch = list[tuple[Operation, Sequence[Value]]]
 class Program:
     """A function from lists of inputs to lists of outputs. Each list of outputs is laid end to end in one vector.
 
-    An argument is a list of arrays, or a vector that holds them end to end.
+    An argument is a list of arrays, or a vector that holds them end to end. A part of a program that `is_batched` is
+    batched too, as taking its many inputs apart would cost more than its operations.
     """
 
-    def __init__(self, inputs: Sequence[Sequence[Value]], outputs: Sequence[Sequence[Value]]):
+    def __init__(self, inputs: Sequence[Sequence[Value]], outputs: Sequence[Sequence[Value]], is_batched: bool = False):
         self._inputs, self._outputs = inputs, outputs
         results = [value for values in outputs for value in values]
         operations = operations_behind(results)
-        self.is_batched = sum(map(_is_scalar, operations)) >= _WORTH_BATCHING
+        self.is_batched = is_batched or sum(map(_is_scalar, operations)) >= _WORTH_BATCHING
         singly: list[_Batch] = [[(operation, operation.inputs)] for operation in operations]
         self._batches = _batches(operations, results) if self.is_batched else singly
         # Traced once, however many analyses call it.

@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 _MOST_PARTS = 16
@@ -19,18 +18,20 @@ def fold(operation: Callable, values: Array, axis: int) -> Array:
     return jax.lax.squeeze(functools.reduce(operation, jax.lax.split(values, [1] * values.shape[axis], axis)), [axis])
 
 
+def only_once(wave: Array) -> Array:
+    """A sine or cosine as it is. XLA works those out again for each use, but not what comes before a division."""
+    return wave / jnp.where(wave > 2, 2.0, 1.0)
+
+
 def in_one_kernel(fn: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
     """`fn` as the body of a loop that runs once, since XLA makes one kernel of a small loop. Not for reverse mode."""
 
     def run(inputs: PyTree) -> PyTree:
-        traced, shapes = jax.make_jaxpr(fn, return_shape=True)(inputs)
-        leaves = jax.tree.leaves(inputs)
+        traced_once, leaves = jax.jit(fn), jax.tree.leaves(inputs)
+        shapes = traced_once.eval_shape(inputs)
         # Always true, in a way that XLA does not see, or it would remove the loop.
         some = jnp.sum(leaves[0])
-        first = (jnp.isnan(some) | (some == some), [jnp.zeros(x.shape, x.dtype) for x in jax.tree.leaves(shapes)])
-        _, outputs = jax.lax.while_loop(
-            lambda state: state[0], lambda _: (jnp.array(False), jaxpr_as_fun(traced)(*leaves)), first
-        )
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+        first = (jnp.isnan(some) | (some == some), jax.tree.map(jnp.zeros_like, shapes))
+        return jax.lax.while_loop(lambda state: state[0], lambda _: (jnp.array(False), traced_once(inputs)), first)[1]
 
     return run

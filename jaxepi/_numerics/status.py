@@ -1,5 +1,6 @@
 """Failures found inside compiled code, carried out of it and then raised or turned into NaN."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -24,12 +25,14 @@ def failures_as_nan() -> AbstractContextManager:
     return _GIVES_NAN(True)
 
 
-class Status(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Status:
     """The first requirement that failed: `messages[code - 1]`, or none if `code` is 0."""
 
     code: Int[ArrayLike, ""] = 0
     time: Float[ArrayLike, ""] = np.nan
-    messages: tuple[str, ...] = eqx.field(static=True, default=())
+    messages: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -43,13 +46,24 @@ class Status(eqx.Module):
             return self.then(Status(jnp.where(jnp.all(holds), 0, 1), time, (message,)))
         if not message:
             return self
-        return self.then(Status(jnp.where(jnp.all(holds), 0, jnp.argmin(holds) + 1), time, tuple(message)))
+        # One plain reduction, since XLA sets up each anew for every call, and an argmin as if it were five.
+        first = jnp.where(holds, len(message) + 1, np.arange(1, len(message) + 1)).min()
+        return self.then(Status(jax.lax.rem(first, len(message) + 1), time, tuple(message)))
 
     def then(self, later: "Status") -> "Status":
         """Both sets of requirements. An earlier failure is the likelier cause, so it is the one kept."""
-        code = jnp.where(self.ok & ~later.ok, later.code + len(self.messages), self.code)
-        time = jax.lax.stop_gradient(jnp.where(self.ok, later.time, self.time))
-        return Status(code, time, self.messages + later.messages)
+        if not later.messages:
+            return self
+        if not self.messages:
+            return Status(later.code, _without_slope(later.time), later.messages)
+        ok = self.ok
+        code = jnp.where(ok & jnp.not_equal(later.code, 0), later.code + len(self.messages), self.code)
+        time = self.time if self.time is later.time else jnp.where(ok, later.time, self.time)
+        return Status(code, _without_slope(time), self.messages + later.messages)
+
+
+def _without_slope(time: Float[ArrayLike, ""]) -> Float[ArrayLike, ""]:
+    return time if time is np.nan else jax.lax.stop_gradient(jnp.asarray(time, dtype=float))
 
 
 def concrete(value: ArrayLike) -> np.ndarray | None:

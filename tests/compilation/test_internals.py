@@ -23,7 +23,7 @@ def test_traced_and_known_values():
     seen = []
 
     def look(x):
-        seen.append((internals.is_traced([x]), internals.known_value_of(x), internals.can_run([1.0])))
+        seen.append((internals.is_traced([x]), internals.known_value_of(x), not internals.is_recording()))
         return x
 
     look(2.0), jax.grad(look)(2.0), jax.eval_shape(look, 2.0), jax.eval_shape(jax.grad(look), 2.0)

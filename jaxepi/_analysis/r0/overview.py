@@ -6,12 +6,14 @@ from typing import NamedTuple
 import diffrax
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from ..._compilation import compiling_quickly, remembered
 from ..._errors import SolveError, shorten
 from ..._model.model import Model
 from ..._network.declarations import is_renewal
+from ..._network.layout import Layout
 from ..._network.memory import network_of
 from ..._numerics.status import deliver
 from ..periods import period
@@ -49,7 +51,9 @@ def threshold_overview(
         outcome = refined(lambda finer: stage(_overview, model, settings=finer), settings)
     numbers, repeat, state, slopes = jax.device_get(deliver(outcome.value, *outcome.statuses, throw=True))
     value, averaged, growth = map(float, numbers)
-    values, gradient = model.parameters, jax.tree.unflatten(jax.tree.structure(model), slopes).parameters
+    leaves, structure = jax.tree.flatten(model)
+    slopes = Layout({str(i): np.shape(leaf) for i, leaf in enumerate(leaves)}).split(slopes)
+    values, gradient = model.parameters, jax.tree.unflatten(structure, slopes.values()).parameters
     gradient = {name: float(slope) + 0.0 for name, slope in gradient.items()}
     if undefined := [name for name, slope in gradient.items() if np.isnan(slope)]:
         raise SolveError(
@@ -75,7 +79,7 @@ def _overview(model: Model, settings: Settings) -> Outcome:
     (value, (outcome, growth, operator)), slopes = jax.value_and_grad(r0, has_aux=True)(model)
     state = OrderedDict({} if is_renewal(model) else network_of(model).layout.split(operator.disease_free()))
     return Outcome(
-        ((value, operator.r0_averaged().value, growth.value), period(model), state, jax.tree.leaves(slopes)),
+        ((value, operator.r0_averaged().value, growth.value), period(model), state, ravel_pytree(slopes)[0]),
         valid=outcome.valid + growth.valid,
         resolved=outcome.resolved + growth.resolved,
         solved=outcome.solved + growth.solved,

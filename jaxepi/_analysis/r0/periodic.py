@@ -1,12 +1,13 @@
 """Periodic rates: R0 is the λ at which w' = (F/λ - V) w has Floquet multiplier 1 (Wang and Zhao 2008)."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..._model.forcings import BUILT_IN
+from ..._model.forcings import BUILT_IN, Fourier, Piecewise, Sinusoid
 from ..._model.model import Model
 from ..._numerics.integrate.linear import Accuracy
 from ..._numerics.integrate.taylor import Polynomials
@@ -15,12 +16,13 @@ from ..._numerics.spectral import floquet
 from ..._numerics.spectral import mesh as meshes
 from ..._numerics.spectral.products import Stack
 from ..._numerics.status import Status
-from .base import NextGeneration, Outcome, Settings, stage
+from .base import NextGeneration, Outcome, Settings, default_tolerance, stage
 from .checks import keeps_signs
 from .constant import Means, fits
 from .linearisation import Linearisation, Sampled, as_steady_transfers, jumps
 
 _SLICES_PER_OSCILLATION = 12
+_FEWEST = 32
 _MOST_SWITCHES = 32
 _REFINEMENTS = (1, 4, 16)
 
@@ -70,6 +72,10 @@ class Periodic(OnMesh):
         means, resolved, seasons = stage(
             _linearise, model, rtol=settings.accuracy.rtol, slices=settings.slices, attempt=settings.attempt
         )
+        if settings.slices is None and seasons.new.shape[-1] < _FEWEST:
+            # Longer slices must not lower the fastest rate that can be followed.
+            accuracy = dataclasses.replace(settings.accuracy, max_steps=2 * settings.accuracy.max_steps)
+            settings = dataclasses.replace(settings, accuracy=accuracy)
         return cls(means=means, resolved=resolved, settings=settings, seasons=seasons)
 
     def r0(self) -> Outcome:
@@ -98,8 +104,16 @@ def can_refine(settings: Settings) -> bool:
     return settings.slices is None and settings.attempt + 1 < len(_REFINEMENTS)
 
 
+def _is_harmonic(linear: Linearisation) -> bool:
+    """Whether F and V are sums of sinusoids between their breakpoints, so that the error of a mesh is known."""
+    dynamics = linear.dynamics
+    forcings = [dynamics.forcings.get(driver) for link in dynamics.links.values() for driver in link.drivers]
+    are_waves = all(type(forcing) in (Sinusoid, Fourier, Piecewise) for forcing in forcings)
+    return are_waves and dynamics.network.affine_in_drivers and linear.free.cycle is None
+
+
 def sample_period(
-    linear: Linearisation, rtol: float, slices: int | None, attempt: int, probes: bool = False
+    linear: Linearisation, rtol: float, slices: int | None, attempt: int, probes: bool = False, fewest: int = _FEWEST
 ) -> Sampled:
     dynamics, cycle, refinement = linear.dynamics, linear.cycle, _REFINEMENTS[attempt]
     assert cycle is not None
@@ -107,7 +121,7 @@ def sample_period(
     drivers = {driver for link in dynamics.links.values() for driver in link.drivers}
     # Rates that use the time itself may vary sharply, and an orbit has transients. Both need slices to spare.
     is_plain = all(isinstance(dynamics.forcings.get(name), BUILT_IN) for name in drivers) and linear.free.cycle is None
-    automatic = refinement * max(32 if is_plain else 64, _SLICES_PER_OSCILLATION * cycle.oscillations)
+    automatic = refinement * max(fewest if is_plain else 2 * _FEWEST, _SLICES_PER_OSCILLATION * cycle.oscillations)
     return linear.over_period(breaks, slices or automatic, rtol, probes)
 
 
@@ -122,7 +136,9 @@ def pulses(linear: Linearisation, mesh: meshes.Mesh) -> tuple[Stack | None, Matr
 
 def _linearise(model: Model, rtol: float, slices: int | None, attempt: int) -> tuple[Means, Status, Seasons]:
     linear = Linearisation(model)
-    mesh, samples, least, status, resolved = sample_period(linear, rtol, slices, attempt)
+    # Half as many slices still give a sinusoid to about 1e-12.
+    fewest = _FEWEST // 2 if _is_harmonic(linear) and rtol >= default_tolerance() else _FEWEST
+    mesh, samples, least, status, resolved = sample_period(linear, rtol, slices, attempt, fewest=fewest)
     assert linear.cycle is not None
     status = status.then(keeps_signs(linear.dynamics, least, samples[:, 1].max((0, -1))))
     new, transfers = meshes.integral(samples, mesh) / linear.cycle.period

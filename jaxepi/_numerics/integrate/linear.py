@@ -33,25 +33,29 @@ class Propagated(NamedTuple):
     ok: Bool[Array, ""]
 
 
-def propagate(stretch: Stretch, w: Columns, accuracy: Accuracy) -> Propagated:
-    """Carry `w` across the stretch of each slice. Differentiable in forward mode."""
+def propagate(stretch: Stretch, w: Columns, accuracy: Accuracy, by_hand: bool = False) -> Propagated:
+    """Carry `w` across the stretch of each slice. Differentiable in forward mode.
+
+    `by_hand` takes the solver's steps without `diffeqsolve`, whose own work is most of the cost of a single step.
+    """
+    solve = _stepped if by_hand else _solved
     if accuracy.solver is None:
         taylor = Taylor(accuracy.rtol)
         controller = _Controller(longest=taylor.longest_step(stretch), shortest=1 / accuracy.max_steps)
-        return _solve(taylor, controller, stretch, w, accuracy.max_steps)
+        return solve(taylor, controller, stretch, w, accuracy.max_steps)
 
     # Alone, each column takes the steps that it needs, and an implicit solver factors only a small matrix.
     def column(polynomials: Array, start: Array) -> Propagated:
         alone = stretch._replace(polynomials=polynomials[..., None])
         controller = _Controller(longest=1.0, shortest=16 * epsilon())
-        return _solve(_Rescaling(accuracy), controller, alone, start[:, None, None], accuracy.max_steps)
+        return solve(_Rescaling(accuracy), controller, alone, start[:, None, None], accuracy.max_steps)
 
     ends, logs, ok = jax.vmap(jax.vmap(column, in_axes=(None, 1)), in_axes=(3, 2))(stretch.polynomials, w)
     largest = logs.max((1, 2))
     return Propagated((ends[..., 0, 0] * jnp.exp(logs - largest[:, None, None])).T, largest, ok.all())
 
 
-def _solve(solver: Any, controller: "_Controller", stretch: Stretch, w: Columns, max_steps: int) -> Propagated:
+def _solved(solver: Any, controller: "_Controller", stretch: Stretch, w: Columns, max_steps: int) -> Propagated:
     solution: Any = diffrax.diffeqsolve(
         PolynomialTerm(),
         solver,
@@ -67,6 +71,28 @@ def _solve(solver: Any, controller: "_Controller", stretch: Stretch, w: Columns,
         throw=False,
     )
     return Propagated(solution.ys[0], solution.solver_state, solution.result == diffrax.RESULTS.successful)
+
+
+def _stepped(solver: Any, controller: "_Controller", stretch: Stretch, w: Columns, max_steps: int) -> Propagated:
+    term, successful = PolynomialTerm(), diffrax.RESULTS.successful
+
+    def step(state: tuple) -> tuple:
+        t0, t1, count, (w, log_factor, _) = state
+        t1 = jnp.where(t1 > 1 - 100 * epsilon(), 1.0, t1)
+        after, error, _, log_after, _ = solver.step(term, t0, t1, w, stretch, log_factor, False)
+        error, order = jnp.where(jnp.isnan(error), jnp.inf, error), solver.error_order(term)
+        keep, t0, t1, _, _, result = controller.adapt_step_size(t0, t1, w, after, stretch, error, order, None)
+        kept = Propagated(jnp.where(keep, after, w), jnp.where(keep, log_after, log_factor), result == successful)
+        return t0, t1, count + 1, kept
+
+    start = jnp.zeros(())
+    first = Propagated(w, solver.init(term, start, 1.0, w, stretch), jnp.array(True))
+    end, _, _, last = jax.lax.while_loop(
+        lambda state: (state[0] < 1) & (state[2] < max_steps) & state[3].ok,
+        step,
+        (start, controller.init(term, start)[0], 0, first),
+    )
+    return last._replace(ok=last.ok & (end == 1))
 
 
 def step_factor(error: Scalar, order: Any) -> Scalar:

@@ -4,7 +4,6 @@ Many systems, the slices of a period, are solved at once along the last axis. Te
 each entry is accurate relative to itself: one that is small now may dominate later in the period.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -17,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._compilation import compiled
+from ..kernels import fold
 from ..precision import by_precision, epsilon
 from ..shapes import Scalar
 from ..spectral.products import SMALL, combine, diagonal, matmul
@@ -93,7 +93,7 @@ def _step(stretch: Stretch, t0: Scalar, t1: Scalar, w: Columns, rtol: float) -> 
     # Centring the diagonal makes the series short and keeps its terms from cancelling.
     rates = jax.lax.stop_gradient(diagonal(local[0] + local[1] / 2))
     shift = (rates.max(0) + rates.min(0)) / 2
-    local = local - np.multiply.outer(np.arange(powers) == 0, np.eye(n))[..., None] * shift
+    local = local - (np.arange(powers) == 0)[:, None, None, None] * (jnp.eye(n)[..., None] * shift[None, None])[None]
     w, converged = _sum_series(local, w, jnp.maximum(0.1 * rtol * width * (t1 - t0), epsilon()))
     size = jax.lax.stop_gradient(jnp.abs(w).max((0, 1)))
     size = jnp.where(size == 0, 1.0, size)
@@ -104,33 +104,56 @@ def _step(stretch: Stretch, t0: Scalar, t1: Scalar, w: Columns, rtol: float) -> 
 class _Series(NamedTuple):
     order: Scalar
     term: Array
-    ahead: Array  # what the terms so far add to each of the next
+    memory: Any
     total: Array
     changes: Bool[Array, ""]
 
 
 def _sum_series(polynomials: Polynomials, start: Columns, tolerance: Scalar) -> tuple[Columns, Bool[Array, ""]]:
-    """The solution at 1 from `start` at 0, and whether its series converged."""
-    powers, n = polynomials.shape[:2]
-    # Matrix products want the slices first, and moving them once is cheaper than doing so for every term.
-    axis = int(n > SMALL)
-    if axis:
-        polynomials, start = jnp.moveaxis(polynomials, -1, 0), jnp.moveaxis(start, -1, 0)
-    multiply: Callable = functools.partial(jnp.einsum, "spij,sjk->spik", precision="highest") if axis else matmul
-    shift = [(-1, 1, 0) if i == axis else (0, 0, 0) for i in range(4)]
+    """The solution at 1 from `start` at 0, and whether its series converged.
+
+    Term k + 1 is the sum over the powers p of A[p] times term k - p, divided by k + 1.
+    """
+    n = len(start)
+    convolve, term, memory = (_elementwise if n <= SMALL else _by_products)(polynomials, start)
 
     def add_term(series: _Series) -> _Series:
-        ahead = jax.lax.pad(series.ahead, 0.0, shift) + multiply(polynomials, series.term)
-        term = jax.lax.index_in_dim(ahead, 0, axis, keepdims=False) * (1 / (series.order + 1))
+        product, memory = convolve(series.term, series.memory)
+        term = product * (1 / (series.order + 1))
         total = series.total + term
-        changes = (jnp.abs(term) + jnp.abs(series.term) > tolerance * jnp.abs(total)).any()
-        return _Series(order=series.order + 1, term=term, ahead=ahead, total=total, changes=changes)
+        # A CPU counts many at once, but takes `any` one by one.
+        changes = (jnp.abs(term) + jnp.abs(series.term) > tolerance * jnp.abs(total)).sum() > 0
+        return _Series(order=series.order + 1, term=term, memory=memory, total=total, changes=changes)
 
     def goes_on(series: _Series) -> Array:
         # The far end of a chain of n stages is first reached by term n.
         return (series.changes | (series.order < _LEAST_TERMS)) & (series.order < _MOST_TERMS + n)
 
-    ahead = jnp.zeros((*start.shape[:axis], powers, *start.shape[axis:]))
-    first = _Series(order=jnp.zeros(()), term=start, ahead=ahead, total=start, changes=jnp.array(True))
+    first = _Series(order=jnp.zeros(()), term=term, memory=memory, total=term, changes=jnp.array(True))
     last = jax.lax.while_loop(goes_on, add_term, first)
-    return jnp.moveaxis(last.total, 0, -1) if axis else last.total, ~last.changes
+    return last.total.reshape(start.shape) if n <= SMALL else jnp.moveaxis(last.total, 0, -1), ~last.changes
+
+
+def _elementwise(polynomials: Polynomials, start: Columns) -> tuple[Callable, Array, Any]:
+    """Columns and slices share one long axis. The memory is what the terms so far add to each of the next."""
+    powers, n = polynomials.shape[:2]
+    by_column = jnp.broadcast_to(polynomials[:, :, :, None], (powers, n, *start.shape)).reshape(powers, n, n, -1)
+
+    def convolve(term: Array, ahead: Array) -> tuple[Array, Array]:
+        ahead = jax.lax.pad(ahead, 0.0, [(-1, 1, 0), (0, 0, 0), (0, 0, 0)])
+        ahead = ahead + fold(jax.lax.add, by_column * term[None, None], 2)
+        return ahead[0], ahead
+
+    return convolve, start.reshape(n, -1), jnp.zeros((powers, n, by_column.shape[-1]))
+
+
+def _by_products(polynomials: Polynomials, start: Columns) -> tuple[Callable, Array, Any]:
+    """Slices come first, as matrix products want them. The memory is the earlier terms, so one product does it all."""
+    powers, n, _, slices = polynomials.shape
+    side_by_side, start = polynomials.transpose(3, 1, 0, 2).reshape(slices, n, -1), jnp.moveaxis(start, -1, 0)
+
+    def convolve(term: Array, earlier: tuple) -> tuple[Array, tuple]:
+        terms = (term, *earlier)
+        return jnp.matmul(side_by_side, jnp.concatenate(terms, 1), precision="highest"), terms[:-1]
+
+    return convolve, start, (jnp.zeros_like(start),) * (powers - 1)

@@ -62,7 +62,7 @@ def moments(polynomials: Polynomials, right: Vectors, left: Vectors, accuracy: A
         both = jnp.concatenate([local, mirror * jnp.swapaxes(local, 1, 2)], axis=-1)
 
         def to_next_node(vectors: Array, step: Array) -> tuple[Array, Propagated]:
-            solved = propagate(Stretch(both, start=step[0], width=step[1]), vectors[:, None], accuracy)
+            solved = propagate(Stretch(both, start=step[0], width=step[1]), vectors[:, None], accuracy, by_hand=True)
             return solved.w[:, 0], solved
 
         solved: Propagated = jax.lax.scan(to_next_node, first, jnp.asarray(_STEPS))[1]

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..kernels import fold
-from ..precision import by_precision, epsilon
+from ..precision import by_precision, epsilon, negligible
 from ..shapes import Matrix, Scalar
 
 Stack = Float[Array, "n n slices"]
@@ -73,9 +73,21 @@ def _aligned(numbers: _Wide, axis: Any) -> tuple[Array, Array]:
 
 
 def _wide_matmul(left: _Wide, right: _Wide) -> _Wide:
-    if len(left.mantissa) * left.mantissa.size > _MOST_TERMS:
-        (rows, row_exponents), (columns, column_exponents) = _aligned(left, 1), _aligned(right, 0)
+    if len(left.mantissa) <= SMALL:
+        return _term_by_term(left, right)
+    (rows, row_exponents), (columns, column_exponents) = _aligned(left, 1), _aligned(right, 0)
+
+    def plainly() -> _Wide:
         return _wide(matmul(rows, columns), row_exponents + column_exponents)
+
+    if len(left.mantissa) * left.mantissa.size > _MOST_TERMS:
+        return plainly()
+    least = jnp.where(left.mantissa > 0, rows, 1.0).min() * jnp.where(right.mantissa > 0, columns, 1.0).min()
+    return jax.lax.cond(least > negligible(), plainly, lambda: _term_by_term(left, right))
+
+
+def _term_by_term(left: _Wide, right: _Wide) -> _Wide:
+    """No term underflows, but this is many times slower than a plain product."""
     terms = _Wide(left.mantissa[:, :, None] * right.mantissa[None], left.exponent[:, :, None] + right.exponent[None])
     values, top = _aligned(terms, 1)
     return _wide(values.sum(1), top[:, 0])

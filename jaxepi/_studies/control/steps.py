@@ -46,6 +46,19 @@ class _ClassicalRungeKutta(diffrax.AbstractERK):
     def order(self, terms: Any) -> int:
         return 4
 
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
+        """With the stages written out. The Hessian of Diffrax's loop over them takes three times as long."""
+
+        def weighted(weights: np.ndarray) -> Array:
+            return sum(weight * k for weight, k in zip(weights.tolist(), stages, strict=True) if weight)
+
+        tableau, stages = self.tableau, [terms.vf_prod(t0, y0, args, t1 - t0)]
+        for weights, share in zip(tableau.a_lower, tableau.c.tolist(), strict=True):
+            y1 = y0 + weighted(weights)
+            stages.append(terms.vf_prod(t0 + share * (t1 - t0), y1, args, t1 - t0))
+        dense = {"y0": y0, "y1": y1, "k": jnp.stack(stages)}
+        return y1, weighted(tableau.b_error), dense, None, diffrax.RESULTS.successful
+
 
 def _dynamics(task: Task, model: Model, controls: Float[Array, " controls"]) -> tuple[Dynamics, Layout]:
     """The dynamics with the controls held at these values, and the layout of the tallies."""
@@ -85,10 +98,9 @@ def _step(task: Task, model: Model, row: Float[Array, " columns"], inputs: Float
         t = row[START] + share * width
         return width * jnp.concatenate(_rates(task, model, t, vector[: len(state)], controls(share), upcoming))
 
-    solver, term = _ClassicalRungeKutta(scan_kind="bounded"), diffrax.ODETerm(rates)
+    solver, term = _ClassicalRungeKutta(), diffrax.ODETerm(rates)
     vector = jnp.pad(state, (0, jax.eval_shape(rates, 0.0, state, None).size - len(state)))
-    span = jnp.zeros(()), jnp.ones(())
-    vector, errors, *_ = solver.step(term, *span, vector, None, solver.init(term, *span, vector, None), False)
+    vector, errors, *_ = solver.step(term, 0.0, 1.0, vector, None, None, False)
     state, integrals, error = vector[: len(state)], vector[len(state) :], errors[: len(state)]  # type: ignore[index]
 
     dynamics, tallies = _dynamics(task, model, controls(1.0))
@@ -145,23 +157,29 @@ def _batches(*arrays: np.ndarray) -> list[list[np.ndarray]]:
     return [[array[batch] for array in arrays] for batch in taken]
 
 
-def run(task: Task, model: Model, rows: Rows, controls: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Every step's outputs, and the estimated error of its state."""
-    found = []
-    with failures_as_nan():
-        for batch in _batches(rows, controls):
-            found.append([np.asarray(part, dtype=float) for part in _run(task, model, *batch, state)])
-            state = found[-1][0][-1, : len(state)]
-    return tuple(np.concatenate(parts)[: len(rows)] for parts in zip(*found, strict=True))
+class Stepper:
+    """The steps of one problem, any number at a time."""
 
+    def __init__(self, task: Task, model: Model):
+        self._run, self._slopes, self._curvatures = (fn.bind(task, model) for fn in (_run, _slopes, _curvatures))
 
-def _for_each_step(fn: Callable) -> Callable[..., np.ndarray]:
-    def in_batches(task: Task, model: Model, *arrays: np.ndarray) -> np.ndarray:
+    def run(self, rows: Rows, controls: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Every step's outputs, and the estimated error of its state."""
+        found = []
         with failures_as_nan():
-            found = [fn(task, model, *batch) for batch in _batches(*arrays)]
-        return np.concatenate([np.asarray(part, dtype=float) for part in found])[: len(arrays[0])]
+            for batch in _batches(rows, controls):
+                found.append([np.asarray(part, dtype=float) for part in self._run(*batch, state)])
+                state = found[-1][0][-1, : len(state)]
+        return tuple(np.concatenate(parts)[: len(rows)] for parts in zip(*found, strict=True))
 
-    return in_batches
+    def slopes(self, rows: Rows, inputs: Inputs) -> np.ndarray:
+        return _for_each_step(self._slopes, rows, inputs)
+
+    def curvatures(self, rows: Rows, inputs: Inputs, weights: np.ndarray) -> np.ndarray:
+        return _for_each_step(self._curvatures, rows, inputs, weights)
 
 
-slopes, curvatures = _for_each_step(_slopes), _for_each_step(_curvatures)
+def _for_each_step(fn: Callable, *arrays: np.ndarray) -> np.ndarray:
+    with failures_as_nan():
+        found = [fn(*batch) for batch in _batches(*arrays)]
+    return np.concatenate([np.asarray(part, dtype=float) for part in found])[: len(arrays[0])]

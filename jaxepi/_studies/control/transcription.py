@@ -33,7 +33,7 @@ class Transcription:
     _last: tuple[Point, tuple]
 
     def __init__(self, setting: Setting):
-        self.setting, self.tolerance = setting, 1e-3
+        self.setting, self.tolerance, self._stepper = setting, 1e-3, steps.Stepper(setting.task, setting.model)
         initial, infected, clocks = steps.structure(setting.task, setting.model, setting.given.curves[0])
         self.initial = np.asarray(initial, dtype=float)
         self.is_infected = np.isin(np.arange(len(self.initial)), infected)
@@ -114,7 +114,7 @@ class Transcription:
         setting.tick()
         chain, on_outputs = self._chain(x), self._on_outputs(weights)
         on_all = np.hstack([chain.adjoints(on_outputs)[0], on_outputs])
-        curvatures = steps.curvatures(setting.task, setting.model, self.grid.rows, self._run(x)[0], on_all)
+        curvatures = self._stepper.curvatures(self.grid.rows, self._run(x)[0], on_all)
         (outputs, hessian), first = chain.condensed(curvatures), 1 + len(setting.totals.factors)
         totals = outputs[:, :first].sum(0) * np.append(1.0, setting.totals.factors)[:, None]
         path = outputs[tested, first:] * setting.path.factors[:, None]
@@ -134,7 +134,7 @@ class Transcription:
             setting, stages, size = self.setting, self.grid.stages, len(self.initial)
             curves = setting.plan(self.knots, x).curves
             controls = np.hstack([curves[stages], curves[stages + 1]])
-            outputs, errors = steps.run(setting.task, setting.model, self.grid.rows, controls, self.initial)
+            outputs, errors = self._stepper.run(self.grid.rows, controls, self.initial)
             states = np.vstack([self.initial, outputs[:, :size]])
             with np.errstate(all="ignore"):
                 sizes = np.maximum(np.abs(states[1:]), np.abs(states[:-1]))
@@ -148,7 +148,7 @@ class Transcription:
         return self._run(x)[2]
 
     def _chain(self, x: Point) -> Chain:
-        slopes = steps.slopes(self.setting.task, self.setting.model, self.grid.rows, self._run(x)[0])
+        slopes = self._stepper.slopes(self.grid.rows, self._run(x)[0])
         return Chain(slopes, self.grid.stages, len(self.initial))
 
     def _on_outputs(self, weights: Values) -> np.ndarray:
