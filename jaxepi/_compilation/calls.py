@@ -112,10 +112,6 @@ def _place(leaf: Any) -> Any:
     return not isinstance(leaf, internals.Tracer) and getattr(leaf, "committed", False) and leaf.sharding
 
 
-def _on_device(leaves: Sequence[Any]) -> list[Any]:
-    return [jax.device_put(leaf) if type(leaf) is np.ndarray else leaf for leaf in leaves]
-
-
 def _kind(leaf: Any) -> tuple:
     """Leaves of one kind can go to the same code."""
     if type(leaf) is np.ndarray:
@@ -170,12 +166,11 @@ class Compiled:
             key = (structure, *map(_kind, leaves), internals.tracing_settings(), effort.chosen.get(), _runs_at_once())
             if (found := known.get(key)) is None or not found[0].reading.holds():
                 specialised, every = self._specialised((*leading, *rest), named)
-                code = specialised.code_for(every)
-                fixed = every[:count], every[count + len(leaves) :]
                 found = known[key] = (
                     specialised,
-                    code,
-                    *(fixed if code is specialised.jitted else map(_on_device, fixed)),
+                    specialised.code_for(every),
+                    every[:count],
+                    every[count + len(leaves) :],
                 )
             _, code, before, after = found
             return code(*before, *leaves, *after)
