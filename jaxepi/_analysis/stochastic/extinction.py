@@ -11,8 +11,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
+from ..._compilation import compiled
+from ..._numerics.autodiff import known_value
 from ..._numerics.precision import by_precision, negligible
 from ..._numerics.roots.rest_points import Ending
 from ..._numerics.shapes import Matrix, Scalar, Vector
@@ -33,62 +35,67 @@ class Branching(NamedTuple):
 
 def steady_survival(net: Matrix, births: Matrix) -> tuple[Vector, Bool[Array, ""]]:
     """For constant rates, and whether it was found."""
+    return _largest_fixed_point(_generation, (net, births), len(net))
+
+
+def _generation(rates: tuple[Matrix, Matrix], p: Vector) -> Vector:
+    """The chance that a child, or the ancestor in its next compartment, founds a line that survives."""
+    net, births = rates
     leaving = jnp.diagonal(births - net)
-    onward = net + jnp.diag(leaving)
-
-    def generation(p: Vector) -> Vector:
-        """The chance that a child, or the ancestor in its next compartment, founds a line that survives."""
-        return onward @ p / (leaving + births @ p)
-
-    return _largest_fixed_point(generation, len(net))
+    return (net + jnp.diag(leaving)) @ p / (leaving + births @ p)
 
 
 def seasonal_survival(branching: Branching, ts: Float[Array, " times"]) -> tuple[Float[Array, "times n"], Array]:
     """For an ancestor that arrives at each of `ts`, before any pulse then; and whether all were found."""
     edges, widths = branching.edges, jnp.diff(branching.edges)
-
-    def back(k: Array, p: Vector, share: Scalar | float) -> Vector:
-        """From the end of a slice through this share of it. NaN if that cannot be solved."""
-        net, births = branching.net[k], branching.births[k]
-
-        def field(s: Scalar, p: Vector, _: Array) -> Vector:
-            clock = 1 - 2 * share * s
-            return share * widths[k] * (interpolate(net, clock) @ p - p * (interpolate(births, clock) @ p))
-
-        probe = jnp.minimum(first_probe(p), 1.0)
-        crossing = integrated(field, None, p, probe, jnp.array([0.0, 1.0]))
-        return jnp.where(crossing.fault == Ending.OPEN, crossing.states[-1], jnp.nan)
-
-    def lap(p: Vector) -> tuple[Vector, Float[Array, "slices n"]]:
-        def cross(p: Vector, k: Array) -> tuple[Vector, Vector]:
-            p = p if branching.jumps is None else branching.jumps[k] @ p
-            return back(k, p, 1.0), p
-
-        return jax.lax.scan(cross, p, jnp.arange(len(widths)), reverse=True)
-
-    p, found = _largest_fixed_point(lambda p: lap(p)[0], branching.net.shape[-1])
-    at_ends = lap(p)[1]
+    p, found = _largest_fixed_point(lambda branching, p: _lap(branching, p)[0], branching, branching.net.shape[-1])
+    at_ends = _lap(branching, p)[1]
 
     def at(t: Scalar) -> Vector:
         k = jnp.minimum((edges[1:] < t - by_precision(1e-12, 1e-6) * edges[-1]).sum(), len(widths) - 1)
-        return back(k, at_ends[k], (edges[k + 1] - t) / jnp.where(widths[k] > 0, widths[k], jnp.inf))
+        share = (edges[k + 1] - t) / jnp.where(widths[k] > 0, widths[k], jnp.inf)
+        return _back(branching.net[k], branching.births[k], widths[k], at_ends[k], share)
 
     values = jax.lax.map(at, jnp.mod(ts, edges[-1]))
     return values, found & jnp.isfinite(values).all()
 
 
-def _largest_fixed_point(fn: Callable[[Vector], Vector], size: int) -> tuple[Vector, Bool[Array, ""]]:
-    """With derivatives by the implicit function theorem."""
+def _lap(branching: Branching, p: Vector) -> tuple[Vector, Float[Array, "slices n"]]:
+    """A period backwards, and the chances at the end of each slice."""
 
-    def solve(residual: Callable[[Vector], Vector], ones: Vector) -> tuple[Vector, Scalar]:
-        p, found = _newton(lambda p: residual(p) + p, ones)
-        return p, found.astype(float)
+    def cross(p: Vector, piece: tuple) -> tuple[Vector, Vector]:
+        net, births, jump, width = piece
+        p = p if jump is None else jump @ p
+        return _back(net, births, width, p, jnp.ones(())), p
+
+    return jax.lax.scan(cross, p, (*branching[:3], jnp.diff(branching.edges)), reverse=True)
+
+
+@compiled
+def _back(net: Array, births: Array, width: Scalar, p: Vector, share: Scalar) -> Vector:
+    """From the end of a slice through this share of it. NaN if that cannot be solved."""
+
+    def field(s: Scalar, p: Vector, _: Array) -> Vector:
+        clock = 1 - 2 * share * s
+        return share * width * (interpolate(net, clock) @ p - p * (interpolate(births, clock) @ p))
+
+    crossing = integrated(field, None, p, jnp.minimum(first_probe(p), 1.0), jnp.array([0.0, 1.0]))
+    return jnp.where(crossing.fault == Ending.OPEN, crossing.states[-1], jnp.nan)
+
+
+def _largest_fixed_point(
+    fn: Callable[[PyTree, Vector], Vector], rates: PyTree, size: int
+) -> tuple[Vector, Bool[Array, ""]]:
+    """With derivatives for `rates` by the implicit function theorem."""
 
     def tangent_solve(slope: Callable[[Vector], Vector], change: Vector) -> Vector:
         return jnp.linalg.solve(jax.vmap(slope, out_axes=1)(jnp.eye(size)), change)
 
-    p, found = jax.lax.custom_root(lambda p: fn(p) - p, jnp.ones(size), solve, tangent_solve, has_aux=True)
-    return p, found > 0
+    def again(known: tuple[PyTree, Vector]) -> Vector:
+        return jax.lax.custom_root(lambda p: fn(known[0], p) - p, known[1], lambda _, p: p, tangent_solve)
+
+    p, found = _newton(functools.partial(fn, jax.lax.stop_gradient(rates)), jnp.ones(size))
+    return known_value(p, again, (rates, p)), found
 
 
 class _Iterate(NamedTuple):

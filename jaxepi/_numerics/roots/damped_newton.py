@@ -62,7 +62,8 @@ def relax(
 
     `s` falls at the rate `fading`. `hopeless(x, settled)` ends the search; `settled` says that all transients are over.
     """
-    identity = jnp.eye(len(x))
+    # It is traced once, for its shapes and for the loop.
+    evaluate, identity, s = jax.jit(evaluate), jnp.eye(len(x)), s.astype(float)
     tolerance = jnp.where(newton, by_precision(1e-7, 1e-3), 1e-3)
 
     def propose(x: Vector, s: Scalar, linear: Linear, h: Scalar) -> tuple:

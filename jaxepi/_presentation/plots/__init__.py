@@ -50,7 +50,9 @@ def plot(result: Any, ax: "Axes | None" = None, **options: Any) -> Any:
             f"ax must be a Matplotlib axis: got {shorten(ax)!r}. Give other options by name, as in compartments='I'."
         )
     for module in pkgutil.iter_modules(__path__):
-        importlib.import_module(f"{__name__}.{module.name}")
+        # Each brings in the analyses that it draws, which takes a while.
+        if type(result) not in draw.registry:
+            importlib.import_module(f"{__name__}.{module.name}")
     with styled():
         return draw(result, ax, **options)
 

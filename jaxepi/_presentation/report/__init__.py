@@ -17,7 +17,7 @@ from ... import __version__
 from ..._analysis.endemic.analysis import MAX_STEPS, checked_settings
 from ..._analysis.r0.base import default_tolerance
 from ..._analysis.simulate.solve import simulation_options
-from ..._compilation import is_traced
+from ..._compilation import compiling_quickly, is_traced
 from ..._errors import JaxepiError, ModelError, shorten
 from ..._files import PathLike, atomic_path
 from ..._model.file_model import FileModel
@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from ..._studies.scenarios import Comparison
 
 _LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "numpy", "scipy", "sympy", "matplotlib")
+# With no more in the state, optimising the code of the analyses would take longer than running it.
+_FEW_ENTRIES = 12
 # Even if some text slipped through unescaped, the browser would neither run nor fetch anything.
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
@@ -114,7 +116,11 @@ def report(
         comparison = compared(findings, scenarios, estimate, until)
         sections["scenarios"] = ("Scenarios", lambda _: side_by_side(comparison))
     sections["versions"] = ("Versions and tolerances", _versions)
-    with atomic_path(path) as scratch, progress_bar("Report", len(sections), progress, unit=" sections") as bar:
+    with (
+        atomic_path(path) as scratch,
+        progress_bar("Report", len(sections), progress, unit=" sections") as bar,
+        compiling_quickly(sum(map(np.size, model.initial.values())) <= _FEW_ENTRIES and not model.groups),
+    ):
         # A folder that cannot be written to is found out before the work, not after it.
         scratch.touch()
         for key, (heading, write) in sections.items():
