@@ -60,7 +60,8 @@ class Endemic(eqx.Module):
     @property
     def conserved(self) -> Int[Array, ""]:
         """How many totals are conserved. They keep the values that the model's initial state gives them."""
-        return (self._totals != 0).any(-1).sum(-1)
+        totals = self._totals if is_traced(self._totals) else np.asarray(self._totals)
+        return jax.device_put((totals != 0).any(-1).sum(-1))
 
     @property
     def model(self) -> Model:
@@ -70,6 +71,8 @@ class Endemic(eqx.Module):
         return self._model.replace(initial={**self._model.initial, **self.state})
 
     def _differentiable_spectrum(self) -> Complex[Array, " n"]:
+        if not is_traced(self):
+            return self._spectrum
         # Attached on demand, so that derivatives of the state alone neither pay for it nor meet its singularities.
         if jnp.ndim(self.stable):
             return jax.vmap(Endemic._differentiable_spectrum)(self)

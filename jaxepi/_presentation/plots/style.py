@@ -36,9 +36,11 @@ def styled() -> AbstractContextManager:
 
 
 def axis_or_new(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
     import matplotlib.pyplot as plt
 
-    return plt.subplots()[1] if ax is None else ax
+    return plt.subplots()[1]
 
 
 def time_axis(ax: "Axes", ts: Any, calendar: "Calendar") -> Any:

@@ -121,7 +121,10 @@ class Router:
         return self._best(choices)
 
     def _best(self, choices: Sequence[tuple[float, Arrow]]) -> Arrow:
-        best = min(choices, key=lambda choice: choice[0] + self._clutter(choice[1]))[1]
+        least, best = np.inf, choices[0][1]
+        for cost, arrow in choices:
+            if cost < least and (total := cost + self._clutter(arrow)) < least:
+                least, best = total, arrow
         self.labels.append(best.label)
         self.ink = np.concatenate([self.ink, best.points[::2]])
         return best

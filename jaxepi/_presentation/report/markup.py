@@ -9,7 +9,9 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import NullFormatter
 
 from ..equations.notations import escaped
@@ -79,7 +81,7 @@ def folded(summary: str, *parts: Any) -> Html:
 def drawing(width: float, height: float) -> Iterator[Figure]:
     """A figure that pyplot does not know, so that no window opens and no notebook shows it."""
     with styled():
-        yield Figure(figsize=(width, height))
+        yield FigureCanvasSVG(Figure(figsize=(width, height), dpi=72)).figure
 
 
 def logarithmic(ax: Axes, side: str) -> None:
@@ -93,7 +95,11 @@ def logarithmic(ax: Axes, side: str) -> None:
 def picture(figure: Figure, caption: str) -> Html:
     """Inline SVG, the same each time, whose text can be searched."""
     buffer = io.StringIO()
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": caption, "svg.image_inline": True}):
+    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": caption, "svg.image_inline": True}
+    with matplotlib.rc_context(settings | {"figure.constrained_layout.use": False, "figure.autolayout": False}):
+        # Left to `savefig`, the layout would cost a drawing of its own.
+        ConstrainedLayoutEngine().execute(figure)
+        figure.set_layout_engine(None)
         figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     # Every figure numbers its groups from 1, and ids must not repeat within a page.
     svg = re.sub(r'<g id="[^"]*"', "<g", buffer.getvalue().partition("<svg")[2])
