@@ -14,6 +14,7 @@ from equinox._module._flatten import MISSING
 from jax._src import compiler, config, core, layout, util
 from jax._src.interpreters import partial_eval
 from jax._src.lib import _jax, xla_client
+from jax.extend.core import ClosedJaxpr
 from jax.interpreters import ad, batching, mlir
 
 # Equinox's loop: differentiable in reverse with checkpoints, and it updates buffers in place.
@@ -192,7 +193,7 @@ def unpickled_call(content: bytes, executable: bytes, named: Callable[[Any], Any
     return jax.stages.Compiled(unloaded.load(), [], args_info, out_tree)
 
 
-def with_jaxpr(traced: jax.stages.Traced, jaxpr: core.ClosedJaxpr) -> jax.stages.Traced:
+def with_jaxpr(traced: jax.stages.Traced, jaxpr: ClosedJaxpr) -> jax.stages.Traced:
     """The same call of another program, which has the same inputs and outputs."""
     other = copy.copy(traced)
     other._params = traced._params | {"jaxpr": jaxpr}

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import ModelError
-from .._numerics.kernels import only_once
 from .placing import Part
 from .values import Conditions, as_period, as_tree, keep_period_static
 
@@ -98,7 +97,7 @@ class Sinusoid(Forcing):
 
     def __call__(self, t: Float[ArrayLike, ""]) -> Float[Array, "*shape"]:
         wave = self._alone()
-        return wave.mean * (1 + wave.amplitude * only_once(jnp.cos(2 * math.pi / self.period * (t - wave.peak))))
+        return wave.mean * (1 + wave.amplitude * jnp.cos(2 * math.pi / self.period * (t - wave.peak)))
 
 
 class Fourier(Forcing):

@@ -17,6 +17,7 @@ from jaxtyping import Array, PyTree
 
 from .._compilation.internals import Tracer, is_traced
 from .._errors import ModelError, shorten
+from .._numerics.precision import float_type
 from .._numerics.status import concrete
 from .axes import AXES
 from .expressions import Expression, parse
@@ -149,9 +150,9 @@ def as_numbers(value: Any, label: str) -> Any:
         traced = is_traced(value)
         if not traced and (value is None or np.asarray(value).dtype.kind not in "iuf"):
             raise TypeError
-        if isinstance(value, jax.Array) and value.dtype == jnp.result_type(float) and not value.weak_type:
+        if isinstance(value, jax.Array) and value.dtype == float_type() and not value.weak_type:
             return value
-        return jnp.asarray(value if traced else np.asarray(value, dtype=jnp.result_type(float)), dtype=float)
+        return jnp.asarray(value, dtype=float) if traced else jax.device_put(np.array(value, dtype=float_type()))
     except (TypeError, ValueError, OverflowError):
         raise ModelError(f"{label} must be a number or a regular array of numbers: got {shorten(value)}.") from None
 

@@ -16,6 +16,7 @@ from .._model.stages import occupied
 from .._numerics.integrate.clocks import Clock, sorted_clock
 from .._numerics.integrate.events import FREE, Switching
 from .._numerics.integrate.resets import Resets
+from .._numerics.kernels import only_once
 from .._numerics.status import Status
 from . import pulses
 from .layout import Layout
@@ -210,8 +211,8 @@ class Dynamics:
         return times
 
     def _drivers(self, t: Float[ArrayLike, ""], upcoming: Upcoming) -> list[Array]:
-        built_in = self.network.outline.built_in
-        return [self.forcings[name](x) if name in built_in else x for name, x in self._times(t, upcoming).items()]
+        built_in, times = self.network.outline.built_in, self._times(t, upcoming)
+        return [only_once(self.forcings[name](x)) if name in built_in else x for name, x in times.items()]
 
     def _given_sides(self, upcoming: Upcoming) -> Int[Array, " sides"] | None:
         return upcoming[len(self.clocks) :] if upcoming is not None and len(upcoming) > len(self.clocks) else None

@@ -15,6 +15,7 @@ from .._compilation.snapshot import Snapshot
 from .._errors import JaxepiError
 from .._model.forcings import breakpoints_of, period_of
 from .._model.model import Model, check_model
+from .._numerics.precision import float_type
 from .layout import Shape
 from .network import Network
 
@@ -63,7 +64,7 @@ _remembered = functools.lru_cache(maxsize=256)(_Memory)
 
 def _memory_of(model: Model) -> _Memory:
     leaves, structure = jax.tree.flatten(model)
-    return _remembered(structure, tuple(map(jnp.shape, leaves)), jnp.result_type(float)).refreshed()
+    return _remembered(structure, tuple(map(jnp.shape, leaves)), float_type()).refreshed()
 
 
 def _digest(network: Network, snapshot: Snapshot) -> str:

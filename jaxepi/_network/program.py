@@ -46,7 +46,7 @@ class Program:
         if not self.is_batched or sum(not jnp.ndim(array) for array in arrays) < _WORTH_BATCHING / 4:
             return arrays
         runs = [list(run) for _, run in itertools.groupby(arrays, key=jnp.shape)]
-        return jnp.concatenate([jnp.stack(run).ravel() for run in runs])
+        return jnp.concatenate([jax.lax.stack(run).ravel() for run in runs])
 
     def __call__(self, *arguments: Array | Sequence[Array]) -> list[Array]:
         return self._traced(*arguments)

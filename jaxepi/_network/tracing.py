@@ -16,6 +16,7 @@ from .._model.flows import Flow, Infection, Move, State, Stay
 from .._model.forcings import BUILT_IN, Forcing
 from .._model.model import Model
 from .._model.triggers import Trigger
+from .._numerics.precision import float_type
 from .layout import Layout, Shape
 from .links import Link
 
@@ -34,7 +35,7 @@ class Flows(NamedTuple):
 
 
 def _like(shape: Shape) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+    return jax.ShapeDtypeStruct(shape, float_type())
 
 
 class Outline:
@@ -63,7 +64,7 @@ class Outline:
 
     def numbers_of(self, resolved: Model) -> list[Array]:
         leaves = (leaf for i, leaf in enumerate(jax.tree.leaves(resolved)) if i not in self._others)
-        return [x if getattr(x, "dtype", None) == jnp.result_type(float) else jnp.asarray(x, float) for x in leaves]
+        return [x if getattr(x, "dtype", None) == float_type() else jnp.asarray(x, float) for x in leaves]
 
     def flows(self, shapes: Mapping[str, Shape]) -> Flows:
         """The flows at compartments of these shapes. A trigger has the shape of its conditions."""

@@ -45,13 +45,17 @@ def in_turn(fn: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
 
 
 def by_forward_jacobian(
-    fn: WithAux, when_differentiated: WithAux | None = None, reversible: WithAux | None = None
+    fn: WithAux,
+    when_differentiated: WithAux | None = None,
+    reversible: WithAux | None = None,
+    first_order: WithAux | None = None,
 ) -> WithAux:
     """Extend `fn(inputs) -> (values, aux)` from forward mode to every mode. `fn` must not close over tracers.
 
     The cost grows with the number of inputs that are differentiated. `when_differentiated` computes the same thing
     with extra care, and stands in for `fn` under differentiation. `reversible` does so too, by loops that reverse mode
     can go through. With it, first derivatives by many inputs take one sweep for each tangent or cotangent instead.
+    `first_order` is a version that compiles sooner, and of which only the first derivatives are right.
     """
     wrapped, careful = jax.custom_jvp(in_turn(fn)), when_differentiated or fn
 
@@ -64,18 +68,19 @@ def by_forward_jacobian(
             pushed = _by_sweeps(careful, reversible, primals[0], tangents[0], values)
             return (values, aux), (pushed, jax.tree.map(_zero_tangent, aux))
 
-        def with_jacobian(inputs: PyTree) -> tuple[PyTree, PyTree]:
+        def with_jacobian(version: WithAux, inputs: PyTree) -> tuple[PyTree, PyTree]:
             moving, fixed = eqx.partition(inputs, moves)
             point, unravel = ravel_pytree(moving)
 
             def of_vector(vector: Array) -> tuple[PyTree, PyTree]:
-                values, aux = careful(eqx.combine(unravel(vector), fixed))
+                values, aux = version(eqx.combine(unravel(vector), fixed))
                 return values, (values, aux)
 
             jacobian, (values, aux) = jax.jacfwd(of_vector, has_aux=True)(point)
             return (values, jacobian), aux
 
-        (values, jacobian), aux = by_forward_jacobian(with_jacobian)(primals[0])
+        once, twice = (functools.partial(with_jacobian, version) for version in (first_order or careful, careful))
+        (values, jacobian), aux = by_forward_jacobian(once, twice)(primals[0])
         direction, _ = ravel_pytree(eqx.filter(tangents[0], moves))
         return (values, aux), (jax.tree.map(lambda rows: rows @ direction, jacobian), jax.tree.map(_zero_tangent, aux))
 

@@ -18,9 +18,9 @@ def fold(operation: Callable, values: Array, axis: int) -> Array:
     return jax.lax.squeeze(functools.reduce(operation, jax.lax.split(values, [1] * values.shape[axis], axis)), [axis])
 
 
-def only_once(wave: Array) -> Array:
-    """A sine or cosine as it is. XLA works those out again for each use, but not what comes before a division."""
-    return wave / jnp.where(wave > 2, 2.0, 1.0)
+def only_once(value: Array) -> Array:
+    """The value as it is. XLA works out a cosine again for each use, but not if it comes before a division."""
+    return value / jnp.where(jnp.isnan(value), 2.0, 1.0)
 
 
 def in_one_kernel(fn: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:

@@ -1,10 +1,16 @@
 """Constants that follow the floating-point precision in force."""
 
-import jax.numpy as jnp
+import jax
+import numpy as np
+
+
+def float_type() -> np.dtype:
+    """The same as `jnp.result_type(float)`, which is too slow to ask for every number of a model."""
+    return np.dtype(np.float64 if jax.config.jax_enable_x64 else np.float32)  # type: ignore[attr-defined]
 
 
 def epsilon() -> float:
-    return float(jnp.finfo(jnp.result_type(float)).eps)
+    return float(np.finfo(float_type()).eps)
 
 
 def by_precision(double: float, single: float) -> float:

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,23 +12,32 @@ from jaxepi._numerics.integrate.linear import Accuracy, propagate
 from jaxepi._numerics.integrate.taylor import Stretch
 from jaxepi._numerics.roots.inverse_interpolation import decreasing_root
 from jaxepi._numerics.spectral.krylov import Product, dominant_pair
-from jaxepi._numerics.spectral.perron import _by_squaring, spectral_radius
+from jaxepi._numerics.spectral.perron import _by_squaring, avoiding_lapack, inverse, spectral_radius
 from jaxepi._numerics.spectral.products import dominant_of_product
 
 
-@jax.jit
-def solve_slices(polynomials):
-    return propagate(Stretch(polynomials, -1.0, 2.0), jnp.eye(3)[..., None], Accuracy(1e-9, 8192))
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def solve_slices(polynomials, by_hand, max_steps=8192):
+    identity = jnp.eye(polynomials.shape[1])[..., None]
+    return propagate(Stretch(polynomials, -1.0, 2.0), identity, Accuracy(1e-9, max_steps), by_hand)
 
 
+@pytest.mark.parametrize(("n", "by_hand"), [(3, False), (3, True), (10, True)])
 @settings(max_examples=30)
 @given(seed=st.integers(0, 1000), scale=st.floats(0.01, 300))
-def test_series_match_the_matrix_exponential_in_every_entry(seed, scale):
+def test_series_match_the_matrix_exponential_in_every_entry(n, by_hand, seed, scale):
     random = np.random.default_rng(seed)
-    matrix = scale * (random.uniform(size=(3, 3)) ** 4 - np.diag(random.uniform(0, 2, 3)))
-    solved = solve_slices(jnp.zeros((8, 3, 3, 1)).at[0, ..., 0].set(matrix))
-    expected = scipy.linalg.expm(2 * matrix - solved.log_factor * np.eye(3))
+    matrix = scale * (random.uniform(size=(n, n)) ** 4 - np.diag(random.uniform(0, 2, n)))
+    # The matrix times 1 + c + 3c², whose integral over the clock is 4.
+    solved = solve_slices(np.multiply.outer([1.0, 1, 3, 0, 0, 0, 0, 0], matrix / 2)[..., None], by_hand)
+    expected = scipy.linalg.expm(2 * matrix - solved.log_factor * np.eye(n))
+    assert solved.ok
     np.testing.assert_allclose(solved.w[..., 0], expected, rtol=1e-8)
+
+
+def test_steps_by_hand_say_when_they_are_too_few():
+    polynomials = np.multiply.outer(np.arange(8) == 0, [[-1e3, 0], [1e3, -1]])[..., None]
+    assert not solve_slices(polynomials, True, 20).ok
 
 
 @pytest.mark.parametrize(
@@ -57,6 +68,26 @@ def test_a_class_that_underflows_midway_still_dominates():
     log_radius, vectors = jax.jit(dominant_of_product)(np.stack([np.diag(season) for season in seasons], -1))
     assert log_radius == pytest.approx(5)
     np.testing.assert_allclose(vectors, [[1, 0], [1, 0]], atol=1e-15)
+
+
+@pytest.mark.parametrize("depth", [1, 600])
+def test_so_it_does_among_many_classes(depth):
+    seasons = np.zeros((32, 20))
+    seasons[:, 0] = np.r_[[-depth] * 16, [depth] * 15, depth + 5]
+    log_radius, vectors = jax.jit(dominant_of_product)(np.stack([np.diag(np.exp(season)) for season in seasons], -1))
+    assert log_radius == pytest.approx(5)
+    np.testing.assert_allclose(vectors, [np.arange(20) == 0] * 2, atol=1e-15)
+
+
+def test_loops_stand_in_for_lapack():
+    random = np.random.default_rng(0)
+    new, moves = random.uniform(size=(2, 12, 12))
+    transfers = np.diag(moves.sum(0) + 0.1) - moves
+    with avoiding_lapack():
+        lowered = jax.jit(lambda new, transfers: spectral_radius(new @ inverse(transfers))).lower(new, transfers)
+    assert "lapack" not in lowered.as_text()
+    expected = np.linalg.eigvals(new @ np.linalg.inv(transfers)).real.max()
+    assert lowered.compile()(new, transfers) == pytest.approx(expected, rel=1e-12)
 
 
 def test_root_far_from_the_guess():

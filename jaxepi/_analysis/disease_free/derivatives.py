@@ -1,5 +1,7 @@
 """How the disease-free state moves with the model's values."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +40,11 @@ def differentiable(model: Model, free: InfectionFree, found: Attractor) -> Uninf
     is_affine = free.is_affine
     settle: WithAux = implicit
     if free.cycle is not None:
-        settle = by_forward_jacobian(implicit, reversible=_first_order if free.needs_reverse else None)
+        settle = by_forward_jacobian(
+            implicit,
+            reversible=functools.partial(_first_order, True) if free.needs_reverse else None,
+            first_order=functools.partial(_first_order, False) if is_affine else None,
+        )
 
     def again(inputs: tuple[Model, Attractor]) -> Uninfected:
         return settle((inputs[0], None if is_affine else _end_of_path(*inputs), inputs[1]))[0]
@@ -46,13 +52,13 @@ def differentiable(model: Model, free: InfectionFree, found: Attractor) -> Uninf
     return known_value(found.rest.point, again, (model, found))
 
 
-def _first_order(inputs: tuple[Model, Uninfected | None, Attractor]) -> tuple[Uninfected, None]:
-    """One chord step of `with_derivatives`, whose inner derivative reverse mode could not go through.
+def _first_order(in_reverse: bool, inputs: tuple[Model, Uninfected | None, Attractor]) -> tuple[Uninfected, None]:
+    """One chord step of `with_derivatives`, without its inner derivative, which reverse mode could not go through.
 
     For affine dynamics that is a difference. For others it vanishes, as `_end_of_path` has come near enough.
     """
     model, near, found = inputs
-    free, point = InfectionFree(Dynamics(model, delays=True), in_reverse=True), found.rest.point
+    free, point = InfectionFree(Dynamics(model, delays=True), in_reverse=in_reverse), found.rest.point
     start, splitting = starting_state(free.dynamics) if near is None else near, found.rest.splitting
     route = jax.lax.stop_gradient(splitting.solve(point - start))
     points = jnp.stack([point, point + route]) if free.is_affine else point[None]

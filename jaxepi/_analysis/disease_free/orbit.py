@@ -186,7 +186,7 @@ class InfectionFree:
         """One period, saved at the `clocks` of each slice, which run from -1 to 1."""
         assert self.cycle is not None
         period = self.cycle.period
-        is_stepwise = self.is_stepwise and not sides.size and not self.in_reverse
+        is_stepwise = self.is_stepwise and not sides.size
         if mesh is None:
             slices = 1 if is_stepwise else max(16, 4 * self.cycle.oscillations)
             mesh = cut(period, self.cycle.clocks, even_cuts(period, slices))

@@ -82,7 +82,7 @@ def _means_in_turn(dynamics: Dynamics, course: Course, nodes: Array, weights: Ar
 def _linearise(model: Model, rtol: float, slices: int | None, attempt: int) -> tuple[Means, Status, Course]:
     linear = Linearisation(model)
     mesh, _, least, status, resolved = sample_period(linear, rtol, slices, attempt, probes=True)
-    course = Course(mesh, uninfected_at_nodes(model, linear.uninfected, mesh)[0], pulses(linear, mesh)[1])
+    course = Course(mesh, uninfected_at_nodes(model, linear.free, linear.uninfected, mesh)[0], pulses(linear, mesh)[1])
     middle = jnp.array([meshes.DEGREE // 2])
     (new, transfers), entrywise, largest = _means_in_turn(linear.dynamics, course, middle, jnp.ones(1))
     status = status.then(keeps_signs(linear.dynamics, jnp.minimum(least, entrywise), largest))

@@ -80,14 +80,14 @@ def _least(values: Array, axis: int) -> Array:
     return fold(jax.lax.min, jnp.where(jnp.isfinite(values), values, -jnp.inf), axis)
 
 
-def uninfected_at_nodes(model: Model, y0: Uninfected, mesh: meshes.Mesh) -> tuple[Array, Array]:
-    """The disease-free state, at each node if it varies, and whether it could be followed."""
+def uninfected_at_nodes(model: Model, free: InfectionFree, y0: Uninfected, mesh: meshes.Mesh) -> tuple[Array, Array]:
+    """The disease-free state, at each node if it varies, and whether it could be followed. `free` is the model's."""
 
     def orbit(in_reverse: bool, inputs: tuple[Model, Uninfected, meshes.Mesh]) -> tuple[Array, Array]:
         states, _, ok = InfectionFree(Dynamics(inputs[0], delays=True), in_reverse=in_reverse).orbit(*inputs[1:])
         return states, ok
 
-    if (free := InfectionFree(Dynamics(model, delays=True))).cycle is None:
+    if free.cycle is None:
         return y0, jnp.array(True)
     reversible = functools.partial(orbit, True) if free.needs_reverse else None
     return by_forward_jacobian(functools.partial(orbit, False), reversible=reversible)((model, y0, mesh))
@@ -96,7 +96,7 @@ def uninfected_at_nodes(model: Model, y0: Uninfected, mesh: meshes.Mesh) -> tupl
 def _sample_period(probes: bool, model: Model, y0: Uninfected, mesh: meshes.Mesh) -> tuple[meshes.Samples, tuple]:
     """The matrices at each node, or only their products with one vector, which is enough to shape the mesh."""
     dynamics = Dynamics(model, delays=True)
-    states, followed = uninfected_at_nodes(model, y0, mesh)
+    states, followed = uninfected_at_nodes(model, InfectionFree(dynamics), y0, mesh)
     probe = jnp.asarray(0.5 + scattered(len(dynamics.infected)))[:, None] if probes else None
     axis = None if states.ndim == 1 else 0
     along_slices = jax.vmap(functools.partial(sample, dynamics, directions=probe), in_axes=(0, axis, 0), out_axes=-1)

@@ -1,6 +1,5 @@
 """Everything that `jaxepi r0` reports about a model, from one compiled computation."""
 
-from collections import OrderedDict
 from typing import NamedTuple
 
 import diffrax
@@ -13,7 +12,7 @@ from ..._compilation import compiling_quickly, remembered
 from ..._errors import SolveError, shorten
 from ..._model.model import Model
 from ..._network.declarations import is_renewal
-from ..._network.layout import Layout
+from ..._network.layout import Layout, Shape
 from ..._network.memory import network_of
 from ..._numerics.status import deliver
 from ..periods import period
@@ -49,9 +48,9 @@ def threshold_overview(
     # A small model is solved once, so optimising its code would take far longer than it saves.
     with compiling_quickly(infected_entries(model) <= LARGE):
         outcome = refined(lambda finer: stage(_overview, model, settings=finer), settings)
-    numbers, repeat, state, slopes = jax.device_get(deliver(outcome.value, *outcome.statuses, throw=True))
+    numbers, state, slopes = jax.device_get(deliver(outcome.value, *outcome.statuses, throw=True))
     value, averaged, growth = map(float, numbers)
-    leaves, structure = jax.tree.flatten(model)
+    (shapes, repeat), (leaves, structure) = _outline(model), jax.tree.flatten(model)
     slopes = Layout({str(i): np.shape(leaf) for i, leaf in enumerate(leaves)}).split(slopes)
     values, gradient = model.parameters, jax.tree.unflatten(structure, slopes.values()).parameters
     gradient = {name: float(slope) + 0.0 for name, slope in gradient.items()}
@@ -63,11 +62,17 @@ def threshold_overview(
         r0=value,
         r0_averaged=averaged,
         growth_rate=growth,
-        period=None if repeat is None else float(repeat),
-        disease_free=dict(state),
+        period=repeat,
+        disease_free=Layout(dict(shapes)).split(state),
         gradient=gradient,
         elasticity={name: x * float(values[name]) / value + 0.0 if value else np.nan for name, x in gradient.items()},
     )
+
+
+@remembered
+def _outline(model: Model) -> tuple[tuple[tuple[str, Shape], ...], float | None]:
+    """The shapes of the compartments that have a disease-free state, and the period."""
+    return () if is_renewal(model) else tuple(network_of(model).layout.shapes.items()), period(model)
 
 
 def _overview(model: Model, settings: Settings) -> Outcome:
@@ -77,9 +82,9 @@ def _overview(model: Model, settings: Settings) -> Outcome:
         return outcome.value, (outcome, growth, operator)
 
     (value, (outcome, growth, operator)), slopes = jax.value_and_grad(r0, has_aux=True)(model)
-    state = OrderedDict({} if is_renewal(model) else network_of(model).layout.split(operator.disease_free()))
+    state = np.zeros(0) if is_renewal(model) else operator.disease_free()
     return Outcome(
-        ((value, operator.r0_averaged().value, growth.value), period(model), state, ravel_pytree(slopes)[0]),
+        ((value, operator.r0_averaged().value, growth.value), state, ravel_pytree(slopes)[0]),
         valid=outcome.valid + growth.valid,
         resolved=outcome.resolved + growth.resolved,
         solved=outcome.solved + growth.solved,

@@ -14,6 +14,7 @@ from ..._numerics.integrate.taylor import Polynomials
 from ..._numerics.shapes import Matrix, Scalar
 from ..._numerics.spectral import floquet
 from ..._numerics.spectral import mesh as meshes
+from ..._numerics.spectral.perron import avoiding_lapack
 from ..._numerics.spectral.products import Stack
 from ..._numerics.status import Status
 from .base import NextGeneration, Outcome, Settings, default_tolerance, stage
@@ -144,7 +145,8 @@ def _linearise(model: Model, rtol: float, slices: int | None, attempt: int) -> t
     new, transfers = meshes.integral(samples, mesh) / linear.cycle.period
     (stack, pulsed), polynomials = pulses(linear, mesh), meshes.polynomials(samples, mesh)
     seasons = Seasons(polynomials[:, 0], polynomials[:, 1], jumps=stack, period=jnp.full((), linear.cycle.period))
-    return Means.of(linear, new, transfers + pulsed, status), resolved, seasons
+    with avoiding_lapack():
+        return Means.of(linear, new, transfers + pulsed, status), resolved, seasons
 
 
 def solved(ok: Bool[Array, ""]) -> Status:

@@ -83,7 +83,7 @@ def _fv_matrices(model: Model, t: Float[Array, ""]) -> tuple[tuple[Matrix, Matri
         now = Clock((t + 64 * epsilon() * (jnp.abs(t) + cycle.period))[None], cycle.period)
         mesh = cut(cycle.period, [*clocks, now], even_cuts(cycle.period, max(16, 4 * cycle.oscillations)))
         following, mesh = jnp.argmax(mesh.event == len(clocks)) + 1, with_sides(dynamics, mesh, schedule, memory)
-        states, ok = uninfected_at_nodes(model, y, mesh)
+        states, ok = uninfected_at_nodes(model, free, y, mesh)
         y, memory = y if free.cycle is None else states[0, following], mesh.upcoming[following, len(dynamics.clocks) :]
         status = status.require(ok, "The disease-free orbit is too stiff to follow.")
     new, transfers = pair = matrices(dynamics, infected_slopes(dynamics, t, y, _upcoming(dynamics, t, memory))[0])

@@ -34,7 +34,7 @@ def r0(
             model. The default is a Taylor series method, or `Dopri8()` with over 40 infected entries. A constant model
             needs none, and one with delays takes none.
         rtol: the relative tolerance for a periodic model, 1e-9 by default (1e-5 in 32 bits).
-        slices: into how many parts the period is cut, besides those at breakpoints. By default at least 32.
+        slices: into how many parts the period is cut, besides those at breakpoints. By default at least 16.
         max_steps: how many steps to try within one slice, or for a large model within the period.
         throw: if false, a failure gives NaN instead of an error.
 

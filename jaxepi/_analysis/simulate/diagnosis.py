@@ -10,6 +10,17 @@ from ..._network.pulses import OVERDRAWN
 from ..._numerics.integrate.system import Method, Path
 from ..._numerics.status import Status
 
+_IF_STIFF = (
+    "If some rates are far faster than others (a stiff model), use solver=diffrax.Kvaerno5() (--solver kvaerno5); "
+    "otherwise raise max_steps (--max-steps)."
+)
+
+
+def ran_out_of_steps(status: Status) -> bool:
+    """Whether that is why a solve failed, so that an implicit solver is worth a try."""
+    code = int(np.asarray(status.code))
+    return code > 0 and status.messages[code - 1].endswith(_IF_STIFF)
+
 
 def negative_rate(flow: str) -> str:
     return (
@@ -86,8 +97,7 @@ def verdict(dynamics: Dynamics, path: Path, method: Method) -> Status:
         )
         .require(
             path.finished,
-            f"The solver used all {method.max_steps:,} steps. If some rates are far faster than others (a stiff "
-            "model), use solver=diffrax.Kvaerno5() (--solver kvaerno5); otherwise raise max_steps (--max-steps).",
+            f"The solver used all {method.max_steps:,} steps. {_IF_STIFF}",
             time,
         )
     )

@@ -216,7 +216,7 @@ def _seasonal_rates(
     if all(link.is_infection == (link.source not in model.infected) for link in links):
         births = new
     else:
-        states, _ = uninfected_at_nodes(model, linear.uninfected, mesh)
+        states, _ = uninfected_at_nodes(model, linear.free, linear.uninfected, mesh)
         axis = None if states.ndim == 1 else 0
         along_slices = jax.vmap(functools.partial(_births, dynamics), in_axes=(0, axis, 0))
         births = jax.vmap(along_slices, in_axes=(0, axis, None), out_axes=1)(mesh.times, states, mesh.upcoming)

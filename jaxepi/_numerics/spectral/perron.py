@@ -4,6 +4,10 @@ Such an eigenvalue is real (Perron and Frobenius). Its derivative needs the domi
 blocks may be defective.
 """
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,13 +19,29 @@ from .products import combine, log_radius_of_nonnegative
 
 # Up to this size, elimination written out costs less than a call to LAPACK, and keeps a CPU's loops in one kernel.
 _SMALL = 8
+_MOST_BY_LOOPS = 40
+_avoids_lapack = contextvars.ContextVar("avoids_lapack", default=False)
+
+
+@contextlib.contextmanager
+def avoiding_lapack() -> Iterator[None]:
+    """For a small part of a long computation, which plain loops do in far less time than it takes to load LAPACK."""
+    token = _avoids_lapack.set(True)
+    try:
+        yield
+    finally:
+        _avoids_lapack.reset(token)
+
+
+def _by_loops(matrix: Matrix) -> bool:
+    return _avoids_lapack.get() and len(matrix) <= _MOST_BY_LOOPS
 
 
 @jax.custom_jvp
 def inverse(matrix: Matrix) -> Matrix:
     """Gauss-Jordan elimination for an M-matrix, which needs no pivoting (Funderlic and Plemmons 1981)."""
     n = len(matrix)
-    if n > _SMALL:
+    if n > _SMALL and not _by_loops(matrix):
         return jnp.linalg.inv(matrix)
 
     def eliminate(matrix: Matrix, is_pivot: Array) -> tuple[Matrix, None]:
@@ -56,6 +76,8 @@ def _largest_real_part(matrix: Matrix) -> Scalar:
     if len(matrix) == 2:
         (a, b), (c, d) = jax.lax.stop_gradient(matrix)
         return (a + d) / 2 + jnp.hypot((a - d) / 2, jnp.sqrt(jnp.abs(b)) * jnp.sqrt(jnp.abs(c)))
+    if _by_loops(matrix):
+        return _by_squaring(jax.lax.stop_gradient(matrix))
     # Other devices have no eigensolver of their own for general matrices.
     return jax.lax.platform_dependent(
         jax.lax.stop_gradient(matrix), cpu=lambda matrix: jnp.linalg.eigvals(matrix).real.max(), default=_by_squaring

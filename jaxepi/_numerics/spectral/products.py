@@ -16,8 +16,10 @@ from ..shapes import Matrix, Scalar
 Stack = Float[Array, "n n slices"]
 # Up to this size a product is fastest as elementwise sums, which vectorise along the stack.
 SMALL = 8
+_MOST_FUSED = 2**14
 # Beyond this many terms, rows and columns share a scale, and entries that differ by over 1e300 within them are lost.
 _MOST_TERMS = 2**27
+_FEW_TERMS = 2**15
 
 
 def matmul(left: Float[Array, "*batch n n slices"], right: Float[Array, "n m slices"]) -> Array:
@@ -32,7 +34,9 @@ def diagonal(stack: Float[Array, "*batch n n slices"]) -> Float[Array, "*batch n
 
 
 def combine(weights: Float[ArrayLike, "rows terms"], terms: Float[ArrayLike, "terms ..."]) -> Float[Array, "rows ..."]:
-    """Weighted sums of a few arrays. Unlike a matrix product this is fused with its neighbours."""
+    """Weighted sums of a few arrays. Small ones are written out, so that they are fused with their neighbours."""
+    if jnp.size(terms) > _MOST_FUSED:
+        return jnp.tensordot(weights, terms, 1, precision="highest")
     return fold(jax.lax.add, jnp.expand_dims(weights, range(2, jnp.ndim(terms) + 1)) * jnp.expand_dims(terms, 0), 1)
 
 
@@ -73,14 +77,15 @@ def _aligned(numbers: _Wide, axis: Any) -> tuple[Array, Array]:
 
 
 def _wide_matmul(left: _Wide, right: _Wide) -> _Wide:
-    if len(left.mantissa) <= SMALL:
+    count = len(left.mantissa) * left.mantissa.size
+    if len(left.mantissa) <= SMALL or count <= _FEW_TERMS:
         return _term_by_term(left, right)
     (rows, row_exponents), (columns, column_exponents) = _aligned(left, 1), _aligned(right, 0)
 
     def plainly() -> _Wide:
         return _wide(matmul(rows, columns), row_exponents + column_exponents)
 
-    if len(left.mantissa) * left.mantissa.size > _MOST_TERMS:
+    if count > _MOST_TERMS:
         return plainly()
     least = jnp.where(left.mantissa > 0, rows, 1.0).min() * jnp.where(right.mantissa > 0, columns, 1.0).min()
     return jax.lax.cond(least > negligible(), plainly, lambda: _term_by_term(left, right))

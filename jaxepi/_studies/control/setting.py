@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..._analysis.simulate.diagnosis import ran_out_of_steps
 from ..._analysis.simulate.solve import simulation_options
 from ..._errors import JaxepiError, shorten
 from ..._model.forcings import Forcing
@@ -166,7 +167,7 @@ class Setting:
                 return found
             failed.append(found)
         status = failed[0].status
-        if not self.is_stiff and status.code and "stiff" in status.messages[np.asarray(status.code) - 1]:
+        if not self.is_stiff and ran_out_of_steps(status):
             self.use_solver(stiff=True)
             return self._first_outcome()
         middle = [

@@ -105,17 +105,18 @@ class Objective:
         means, jacobian, status = (
             predictor.without_jacobian(values[:count]) if value_only else predictor(values[:count], until)
         )
-        mean = np.asarray(means)
+        used = self._ends <= (np.inf if until is None else until)
+        if reset_spreads and not np.asarray(status.code):
+            z = self.with_rough_spreads(z, np.asarray(means), used)
+            values = space.bounded_values(space.normalised(z))
+        # The solve is still under way, so all that does not need its result comes first.
+        spreads = np.concatenate([values[count:], self._fixed])
+        with compiling_quickly(len(used) < _MANY_ROWS):
+            scored = self._score(used, means, jacobian, spreads)
+        slopes, information, first = space.slopes(values), np.zeros((size, size)), 1 + count + len(spreads)
+        packed, mean = np.asarray(scored, dtype=float), np.asarray(means)
         if np.asarray(status.code):
             return failed(z, mean, failure(status))
-        used = self._ends <= (np.inf if until is None else until)
-        if reset_spreads:
-            z = self.with_rough_spreads(z, mean, used)
-            values = space.bounded_values(space.normalised(z))
-        spreads = np.concatenate([values[count:], self._fixed])
-        with compiling_quickly(len(mean) < _MANY_ROWS):
-            packed = np.asarray(self._score(used, means, jacobian, spreads), dtype=float)
-        slopes, information, first = space.slopes(values), np.zeros((size, size)), 1 + count + len(spreads)
         information[:count, :count] = packed[first : first + count**2].reshape(count, count)
         information.flat[count * (size + 1) :: size + 1] = packed[first + count**2 :][: size - count]
         value, gradient = float(packed[0]), packed[1 : 1 + size] * slopes

@@ -8,6 +8,7 @@ from typing import Any
 import diffrax
 import numpy as np
 
+from ..._analysis.simulate.diagnosis import ran_out_of_steps
 from ..._data.words import check_choice
 from ..._errors import JaxepiError, ModelError, SolveError, shorten, unknown
 from ..._model.model import Model
@@ -146,10 +147,9 @@ class PetabProblem:
         # Many problems fix a spread far below the residuals, which magnifies the solver's error.
         problem = self._problem(pool, {}, **{"rtol": by_precision(1e-10, 1e-5), **settings})
         both, _, status = problem.predictor.with_spreads(np.zeros(0))
-        fault = first_fault(self._series, both, status)
-        if fault and "Kvaerno5" in fault and settings.get("solver") is None:
+        if ran_out_of_steps(status) and settings.get("solver") is None:
             return self._predicted(pool, settings | {"solver": diffrax.Kvaerno5()})
-        return both, fault, settings
+        return both, first_fault(self._series, both, status), settings
 
     def _pool(self, values: Values, *, may_lack: bool = False) -> np.ndarray:
         if not isinstance(values := {} if values is None else values, Mapping):
