@@ -7,7 +7,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -44,14 +43,3 @@ settings.load_profile("seeded")
 def quick_tracing():
     with without_source_locations():
         yield
-
-
-@pytest.fixture(scope="module", autouse=True)
-def room_for_compiled_code():
-    """Each program takes about a hundred memory mappings, of which Linux by default allows a process 65,530."""
-    mappings = Path("/proc/self/maps")
-    if mappings.exists() and mappings.read_bytes().count(b"\n") > 45_000:
-        import jax
-
-        jax.clear_caches()
-        gc.collect()

@@ -159,20 +159,16 @@ class Compiled:
         """Like `functools.partial`, but quicker to call. None of the remaining arguments may be static."""
         begin_study()
         count = len(jax.tree.leaves([part for place, part in enumerate(leading) if place not in self._static]))
-        known: dict[tuple, tuple[_Specialised, Callable, list, list]] = {}
+        known: dict[tuple, tuple[_Specialised, Callable, tuple[list, list]]] = {}
 
         def call(*rest: Any) -> Any:
             leaves, structure = jax.tree.flatten(rest)
             key = (structure, *map(_kind, leaves), internals.tracing_settings(), effort.chosen.get(), _runs_at_once())
             if (found := known.get(key)) is None or not found[0].reading.holds():
                 specialised, every = self._specialised((*leading, *rest), named)
-                found = known[key] = (
-                    specialised,
-                    specialised.code_for(every),
-                    every[:count],
-                    every[count + len(leaves) :],
-                )
-            _, code, before, after = found
+                bound = every[:count], every[count + len(leaves) :]
+                found = known[key] = specialised, specialised.code_for(every), bound
+            _, code, (before, after) = found
             return code(*before, *leaves, *after)
 
         return call

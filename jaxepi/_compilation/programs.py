@@ -6,7 +6,9 @@ described without tracing also gets a small entry that points to its executable.
 
 import contextlib
 import contextvars
+import gc
 import hashlib
+import itertools
 import sys
 import traceback
 import warnings
@@ -26,6 +28,7 @@ _NOTICE = "Compiling..."
 # While one of our own calls is compiled, the keys of the executables that are kept for it.
 _kept: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("kept", default=None)
 _keeps_every_program = False
+_loaded, _LOADS_BETWEEN_CHECKS = itertools.count(1), 8
 
 
 @contextlib.contextmanager
@@ -47,6 +50,9 @@ def executable(jitted: Any, leaves: Sequence[Any], description: str | None, part
         description: text that decides the program, or None if there is none to be trusted.
         parts: objects of the call, in an order that the description fixes, to which its result's structure may refer.
     """
+    if next(_loaded) % _LOADS_BETWEEN_CHECKS == 0 and surroundings.share_of_mappings_used() > 0.75:
+        jax.clear_caches()
+        gc.collect()
     store, options = _store(), effort.options_for(leaves)
     if store is None or description is None or not surroundings.sources_are_those_running():
         return _compile(jitted, leaves, options)[0]

@@ -56,7 +56,7 @@ def simplified(traced: Any, inlined: set[Any] | None = None) -> Any:
 class _Part(NamedTuple):
     """Some neighbouring entries of a vector."""
 
-    vector: Var
+    vector: Any
     start: int
     stop: int
 
@@ -93,8 +93,8 @@ class _Block:
             if result is not None and result.aval == equation.outvars[0].aval:
                 return [result]
         results = self._added(equation, operands, [x.aval for x in equation.outvars])
-        if name in ("split", "unstack") and isinstance(vector := operands[0], Var) and vector.aval.ndim == 1:
-            self._places.update(zip(results, _parts(vector, results), strict=True))
+        if name in ("split", "unstack") and operands[0].aval.ndim == 1 and not isinstance(operands[0], Literal):
+            self._places.update(zip(results, _parts(operands[0], results), strict=True))
         return results
 
     def _shortcut(self, equation: JaxprEqn, operands: list[Any]) -> Any:

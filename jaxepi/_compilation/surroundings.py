@@ -41,6 +41,14 @@ def sources_are_those_running() -> bool:
     return bool(_AT_IMPORT) and sorted(_sources(_PACKAGE, recursive=True)) == _AT_IMPORT
 
 
+def share_of_mappings_used() -> float:
+    """Of those that Linux allows a process. A loaded program takes a hundred or more, and XLA crashes without them."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / int(Path("/proc/sys/vm/max_map_count").read_text())
+    except (OSError, ValueError):
+        return 0.0
+
+
 def _stamps(library: str, recursive: bool) -> list[tuple[str, int, int]]:
     spec = importlib.util.find_spec(library)
     folders = spec.submodule_search_locations if spec else None

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 from jax._src import compiler
 
-from jaxepi._compilation import internals
+from jaxepi._compilation import compiled, internals, programs, surroundings
 
 PRIVATE = re.compile(
     r"\b(jax|jaxlib|equinox|eqx|diffrax|optax|lineax)(\.\w+)*\.(_[a-z]|internal\b)"
@@ -55,3 +55,13 @@ def test_extra_options_join_those_of_the_user_who_has_the_last_word():
     theirs = internals._with_extra_options(compiler.get_compile_options(1, 1), {"shared": "theirs", "own": "kept"})
     merged = internals._with_extra_options(theirs, {"shared": "ours", "more": "added"}).SerializeAsString()
     assert [word in merged for word in (b"theirs", b"kept", b"added", b"ours")] == [True, True, True, False]
+
+
+def test_code_is_dropped_before_the_process_runs_out_of_mappings(monkeypatch):
+    assert 0 <= surroundings.share_of_mappings_used() < 1
+    cleared = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    monkeypatch.setattr(programs, "_LOADS_BETWEEN_CHECKS", 1)
+    for share, expected in ((0.5, []), (0.9, [True])):
+        monkeypatch.setattr(surroundings, "share_of_mappings_used", lambda share=share: share)
+        assert compiled(lambda x: 2 * x)(1.5) == 3 and cleared == expected

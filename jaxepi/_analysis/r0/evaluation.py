@@ -17,7 +17,6 @@ from ..._network.memory import network_of
 from ..._numerics.autodiff import by_forward_jacobian, in_turn, tree_dot
 from ..._numerics.kernels import in_one_kernel
 from ..._numerics.status import Status, concrete
-from . import delayed
 from .base import NextGeneration, Outcome, Settings, alone
 from .constant import Constant
 from .large import LARGE, Large
@@ -38,6 +37,8 @@ def next_generation(model: Model, settings: Settings) -> NextGeneration:
     """The operator of the kind that suits the model."""
     network = network_of(model)
     if network.stays.shapes or is_renewal(model):
+        from . import delayed
+
         return delayed.next_generation(model, settings)
     if not model.pulses and not any(link.drivers for link in network.links.values()):
         return Constant.of(model)

@@ -63,7 +63,7 @@ def threshold_overview(
         r0_averaged=averaged,
         growth_rate=growth,
         period=repeat,
-        disease_free=Layout(dict(shapes)).split(state),
+        disease_free={name: np.asarray(part) for name, part in Layout(dict(shapes)).split(state).items()},
         gradient=gradient,
         elasticity={name: x * float(values[name]) / value + 0.0 if value else np.nan for name, x in gradient.items()},
     )

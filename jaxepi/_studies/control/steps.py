@@ -49,7 +49,7 @@ class _ClassicalRungeKutta(diffrax.AbstractERK):
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
         """With the stages written out. The Hessian of Diffrax's loop over them takes three times as long."""
 
-        def weighted(weights: np.ndarray) -> Array:
+        def weighted(weights: np.ndarray) -> Any:
             return sum(weight * k for weight, k in zip(weights.tolist(), stages, strict=True) if weight)
 
         tableau, stages = self.tableau, [terms.vf_prod(t0, y0, args, t1 - t0)]
