@@ -1,10 +1,13 @@
 """`compiled`: `jax.jit` that keeps its code on disk, and traces again when the user's code has changed."""
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import inspect
 import threading
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -82,7 +85,7 @@ class _Specialised:
 
     def __init__(self, fn: Callable, signature: _Signature, reading: _Reading):
         self.reading = reading
-        self._executables: dict[tuple, Callable] = {}
+        self.executables: dict[tuple, Callable] = {}
 
         def of_leaves(*leaves: Any) -> Any:
             args, kwargs = signature.arguments(leaves)
@@ -97,10 +100,10 @@ class _Specialised:
             return self.jitted
         places = tuple(map(_place, leaves))
         key = (effort.chosen.get(), places)
-        if (executable := self._executables.get(key)) is None:
+        if (executable := self.executables.get(key)) is None:
             description = self.reading.digest if self.reading.is_portable and not any(places) else None
             executable = programs.executable(self.jitted, leaves, description, self.reading.snapshot.parts)
-            self._executables[key] = executable
+            self.executables[key] = executable
         return executable
 
 
@@ -154,6 +157,24 @@ class Compiled:
 
     def eval_shape(self, *args: Any, **kwargs: Any) -> Any:
         return self.trace(*args, **kwargs).out_info
+
+    @contextlib.contextmanager
+    def compiling_meanwhile(self, *args: Any) -> Iterator[None]:
+        """Get the code for a later call ready on another thread, as XLA frees Python while it works. Shapes will do."""
+        settings = internals.tracing_settings()
+        with edits.any_edition():
+            specialised, leaves = self._specialised(args, {})
+
+        def prepare() -> None:
+            # The later call will raise any error, and will compile by itself if its thread has settings of its own.
+            if internals.tracing_settings() == settings:
+                with edits.any_edition():
+                    specialised.code_for(leaves)
+
+        with ThreadPoolExecutor(1) as pool:
+            if not specialised.executables:
+                pool.submit(contextvars.copy_context().run, prepare)
+            yield
 
     def bind(self, *leading: Any, **named: Any) -> Callable[..., Any]:
         """Like `functools.partial`, but quicker to call. None of the remaining arguments may be static."""

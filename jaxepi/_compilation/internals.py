@@ -5,7 +5,7 @@ import copy
 import inspect
 import io
 import pickle
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox.internal
@@ -14,6 +14,7 @@ from equinox._module._flatten import MISSING
 from jax._src import compiler, config, core, layout, util
 from jax._src.interpreters import partial_eval
 from jax._src.lib import _jax, xla_client
+from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr
 from jax.interpreters import ad, batching, mlir
 
@@ -52,17 +53,12 @@ def described_settings() -> str:
     return repr([part.axis_sizes if isinstance(part, core.AxisEnv) else part for part in tracing_settings()])
 
 
-@contextlib.contextmanager
-def without_source_locations() -> Iterator[None]:
-    """JAX records the Python stack of every operation, which slows tracing and lowering, and which we never read."""
-    if not _jax.tracebacks_enabled():
-        yield
-        return
-    _jax.set_tracebacks_enabled(False)
-    try:
-        yield
-    finally:
-        _jax.set_tracebacks_enabled(True)
+def without_source_locations() -> contextlib.AbstractContextManager:
+    """JAX records the Python stack of every operation, which slows tracing and lowering, and which we never read.
+
+    This gives them all an empty one. JAX's own switch is for all threads, and breaks what another is compiling.
+    """
+    return source_info_util.user_context(_jax.Traceback())
 
 
 def clear_with_jax(cache: Any) -> None:

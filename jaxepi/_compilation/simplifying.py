@@ -115,7 +115,7 @@ class _Block:
         origin = self._origin(value)
         if origin.aval == kind:
             return origin
-        if isinstance(origin, Literal) and origin.aval.shape == kind.shape:
+        if origin.aval.shape == kind.shape and isinstance(origin, Literal):
             return Literal(origin.val, kind)
         params = {"new_sizes": kind.shape, "dimensions": None, "sharding": None}
         (result,) = self._added(like.replace(primitive=jax.lax.reshape_p, params=params), [origin], [kind])

@@ -1,9 +1,12 @@
 """The private interfaces of JAX, Equinox and Diffrax: where they are used, and that they still do what we need."""
 
 import re
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
+import numpy as np
 from jax._src import compiler
 
 from jaxepi._compilation import compiled, internals, programs, surroundings
@@ -30,17 +33,26 @@ def test_traced_and_known_values():
     assert seen == [(False, 2, True), (True, 2, True), (True, None, False), (True, None, False)]
 
 
-def test_source_locations_are_left_out_and_then_recorded_again():
+def test_source_locations_are_left_out_in_this_thread_alone():
     def is_recorded():
-        return jax.make_jaxpr(lambda x: -x)(1.0).eqns[0].source_info.traceback is not None
+        return bool(jax.make_jaxpr(lambda x: -x)(1.0).eqns[0].source_info.traceback.frames)
 
-    internals._jax.set_tracebacks_enabled(True)
-    try:
-        with internals.without_source_locations():
-            assert not is_recorded()
-        assert internals._jax.tracebacks_enabled()
-    finally:
-        internals._jax.set_tracebacks_enabled(False)
+    with internals.without_source_locations(), ThreadPoolExecutor(1) as pool:
+        assert not is_recorded() and pool.submit(is_recorded).result()
+
+
+def test_code_that_is_compiled_meanwhile_serves_the_later_call():
+    threads = []
+
+    @compiled
+    def double(x):
+        threads.append(threading.current_thread())
+        return 2 * x
+
+    with double.compiling_meanwhile(jax.ShapeDtypeStruct((2,), float)):
+        assert compiled(lambda x: 3 * x)(1.0) == 3
+    assert double(np.ones(2)).tolist() == [2, 2]
+    assert len(threads) == 1 and threads[0] is not threading.current_thread()
 
 
 def test_a_bounded_loop_has_a_gradient():

@@ -35,15 +35,18 @@ _IS_NAN = (f"The gradient is NaN. {NO_GRADIENT}",)
 
 def next_generation(model: Model, settings: Settings) -> NextGeneration:
     """The operator of the kind that suits the model."""
+    return builder_for(model, settings)(model, settings)
+
+
+def builder_for(model: Model, settings: Settings) -> Callable[[Model, Settings], NextGeneration]:
     network = network_of(model)
     if network.stays.shapes or is_renewal(model):
         from . import delayed
 
-        return delayed.next_generation(model, settings)
+        return delayed.next_generation
     if not model.pulses and not any(link.drivers for link in network.links.values()):
-        return Constant.of(model)
-    is_large = len(network.infected) > LARGE and not settings.dense
-    return (Large if is_large else Periodic).of(model, settings)
+        return lambda model, _: Constant.of(model)
+    return Large.of if len(network.infected) > LARGE and not settings.dense else Periodic.of
 
 
 @remembered
