@@ -10,6 +10,7 @@ import gc
 import hashlib
 import itertools
 import sys
+import threading
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -50,9 +51,7 @@ def executable(jitted: Any, leaves: Sequence[Any], description: str | None, part
         description: text that decides the program, or None if there is none to be trusted.
         parts: objects of the call, in an order that the description fixes, to which its result's structure may refer.
     """
-    if next(_loaded) % _LOADS_BETWEEN_CHECKS == 0 and surroundings.share_of_mappings_used() > 0.75:
-        jax.clear_caches()
-        gc.collect()
+    _make_room()
     store, options = _store(), effort.options_for(leaves)
     if store is None or description is None or not surroundings.sources_are_those_running():
         return _compile(jitted, leaves, options)[0]
@@ -68,6 +67,13 @@ def executable(jitted: Any, leaves: Sequence[Any], description: str | None, part
         with contextlib.suppress(Exception):
             store.put(key, programs[0].encode() + internals.pickled_call(call, lambda part: positions.get(id(part))))
     return call
+
+
+def _make_room() -> None:
+    """Drop all loaded code before the process has too many memory mappings to load more."""
+    if next(_loaded) % _LOADS_BETWEEN_CHECKS == 0 and surroundings.share_of_mappings_used() > 0.75:
+        jax.clear_caches()
+        gc.collect()
 
 
 def _compile(jitted: Any, leaves: Sequence[Any], choices: Sequence[dict]) -> tuple[jax.stages.Compiled, list[str]]:
@@ -127,7 +133,7 @@ def _notice() -> Iterator[None]:
 
     def show(text: str) -> None:
         with contextlib.suppress(AttributeError, OSError, ValueError):
-            if sys.stderr.isatty():
+            if sys.stderr.isatty() and threading.current_thread() is threading.main_thread():
                 print(text, end="\r", file=sys.stderr, flush=True)
 
     show(_NOTICE)

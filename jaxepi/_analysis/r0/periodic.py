@@ -23,7 +23,7 @@ from .constant import Means, fits
 from .linearisation import Linearisation, Sampled, as_steady_transfers, jumps
 
 _SLICES_PER_OSCILLATION = 12
-_FEWEST = 32
+_FEWEST_SLICES = 32
 _MOST_SWITCHES = 32
 _REFINEMENTS = (1, 4, 16)
 
@@ -73,7 +73,7 @@ class Periodic(OnMesh):
         means, resolved, seasons = stage(
             _linearise, model, rtol=settings.accuracy.rtol, slices=settings.slices, attempt=settings.attempt
         )
-        if settings.slices is None and seasons.new.shape[-1] < _FEWEST:
+        if settings.slices is None and seasons.new.shape[-1] < _FEWEST_SLICES:
             # Longer slices must not lower the fastest rate that can be followed.
             accuracy = dataclasses.replace(settings.accuracy, max_steps=2 * settings.accuracy.max_steps)
             settings = dataclasses.replace(settings, accuracy=accuracy)
@@ -114,7 +114,12 @@ def _is_harmonic(linear: Linearisation) -> bool:
 
 
 def sample_period(
-    linear: Linearisation, rtol: float, slices: int | None, attempt: int, probes: bool = False, fewest: int = _FEWEST
+    linear: Linearisation,
+    rtol: float,
+    slices: int | None,
+    attempt: int,
+    probes: bool = False,
+    fewest: int = _FEWEST_SLICES,
 ) -> Sampled:
     dynamics, cycle, refinement = linear.dynamics, linear.cycle, _REFINEMENTS[attempt]
     assert cycle is not None
@@ -122,7 +127,9 @@ def sample_period(
     drivers = {driver for link in dynamics.links.values() for driver in link.drivers}
     # Rates that use the time itself may vary sharply, and an orbit has transients. Both need slices to spare.
     is_plain = all(isinstance(dynamics.forcings.get(name), BUILT_IN) for name in drivers) and linear.free.cycle is None
-    automatic = refinement * max(fewest if is_plain else 2 * _FEWEST, _SLICES_PER_OSCILLATION * cycle.oscillations)
+    automatic = refinement * max(
+        fewest if is_plain else 2 * _FEWEST_SLICES, _SLICES_PER_OSCILLATION * cycle.oscillations
+    )
     return linear.over_period(breaks, slices or automatic, rtol, probes)
 
 
@@ -138,7 +145,7 @@ def pulses(linear: Linearisation, mesh: meshes.Mesh) -> tuple[Stack | None, Matr
 def _linearise(model: Model, rtol: float, slices: int | None, attempt: int) -> tuple[Means, Status, Seasons]:
     linear = Linearisation(model)
     # Half as many slices still give a sinusoid to about 1e-12.
-    fewest = _FEWEST // 2 if _is_harmonic(linear) and rtol >= default_tolerance() else _FEWEST
+    fewest = _FEWEST_SLICES // 2 if _is_harmonic(linear) and rtol >= default_tolerance() else _FEWEST_SLICES
     mesh, samples, least, status, resolved = sample_period(linear, rtol, slices, attempt, fewest=fewest)
     assert linear.cycle is not None
     status = status.then(keeps_signs(linear.dynamics, least, samples[:, 1].max((0, -1))))

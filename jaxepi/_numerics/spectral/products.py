@@ -16,9 +16,11 @@ from ..shapes import Matrix, Scalar
 Stack = Float[Array, "n n slices"]
 # Up to this size a product is fastest as elementwise sums, which vectorise along the stack.
 SMALL = 8
+# With more entries, the terms of a written-out sum no longer fit a CPU's cache.
 _MOST_FUSED = 2**14
 # Beyond this many terms, rows and columns share a scale, and entries that differ by over 1e300 within them are lost.
 _MOST_TERMS = 2**27
+# Up to this many, a second and faster way would take longer to compile than it saves.
 _FEW_TERMS = 2**15
 
 
