@@ -53,6 +53,13 @@ def simplified(traced: Any, inlined: set[Any] | None = None) -> Any:
     return ClosedJaxpr(jaxpr, traced.consts) if hasattr(traced, "consts") else jaxpr
 
 
+def swaps_axes(equation: JaxprEqn) -> bool:
+    """Whether a reshape or a broadcast also transposes, as `reshape(..., order="F")` does."""
+    key = {"reshape": "dimensions", "broadcast_in_dim": "broadcast_dimensions"}.get(equation.primitive.name)
+    axes = list(equation.params[key] or ()) if key else []
+    return axes != sorted(axes)
+
+
 class _Part(NamedTuple):
     """Some neighbouring entries of a vector."""
 
@@ -101,8 +108,7 @@ class _Block:
         name, params, first = equation.primitive.name, equation.params, operands[0]
         kind: Any = equation.outvars[0].aval
         if name in _RESHAPES and len(operands) == 1 and (first.aval.size, first.aval.dtype) == (kind.size, kind.dtype):
-            is_transpose = name == "reshape" and params["dimensions"] is not None
-            return None if is_transpose else self._reshaped(equation, first, kind)
+            return None if swaps_axes(equation) else self._reshaped(equation, first, kind)
         if isinstance(first, Literal):
             return _folded(name, operands, kind)
         if name == "slice" and kind.ndim == 1 and params["strides"] in (None, (1,)):

@@ -13,6 +13,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun,
 from jaxtyping import Array
 
 from .._compilation.internals import Tracer
+from .._compilation.simplifying import swaps_axes
 from .._numerics.ratios import SMOOTH
 from .layout import Shape
 
@@ -142,7 +143,8 @@ class Graph:
     def _add(self, equation: JaxprEqn, host: Jaxpr, inputs: Sequence[Value], is_smooth: bool) -> Sequence[Value]:
         avals: list[Any] = [var.aval for var in equation.outvars]
         types = tuple((value.shape, value.dtype) for value in inputs)
-        if equation.primitive.name in _KEEP_ALL_ENTRIES and types == ((avals[0].shape, avals[0].dtype),):
+        keeps_entries = equation.primitive.name in _KEEP_ALL_ENTRIES and not swaps_axes(equation)
+        if keeps_entries and types == ((avals[0].shape, avals[0].dtype),):
             return inputs
         form: Any = (equation.primitive, tuple(equation.params.items()), types, is_smooth)
         try:

@@ -27,6 +27,7 @@ STEPS = {
     "numbers": lambda a, b: jnp.concatenate([x[None] for x in (*jnp.unstack(a)[1:], jnp.unstack(b)[0])]),
     "square": lambda a, b: a.reshape(2, 2)[None].squeeze().sum(0, keepdims=True).repeat(2, 0).ravel(),
     "transposed": lambda a, b: jax.lax.reshape(a.reshape(2, 2), (4,), (1, 0)),
+    "swapped": lambda a, b: jax.lax.broadcast_in_dim(a.reshape(2, 2), (2, 1, 2), (2, 0)).ravel(),
     "spread": lambda a, b: jnp.broadcast_to(a[1:2], 4),
     "whole": lambda a, b: a.astype(int).astype(float),
     "known": lambda a, b: jnp.where(jnp.array(2) * 3 > jnp.array(5.5), a, b) * (jnp.array(1.5) - jnp.array(True)),

@@ -50,6 +50,19 @@ def test_branching_functions_keep_their_values_even_at_ties(t):
     assert held == pytest.approx(written, rel=1e-12, abs=1e-12)
 
 
+def test_a_reshape_that_transposes_is_not_dropped():
+    class Mixing(je.Model):
+        compartments = infected = ("I",)
+        initial = {"I": [1.0, 10.0]}
+        contacts: je.Parameter = ((1.0, 2.0), (3.0, 4.0))
+
+        def flows(self, t, y):
+            return {"infection": je.Infection(None, "I", self.contacts.reshape(2, 2, order="F").T @ y.I)}
+
+    dynamics = Dynamics(Mixing())
+    assert dynamics.field(0.0, dynamics.initial).tolist() == [31, 42]
+
+
 def patches(count):
     class Patches(je.Model):
         compartments = tuple(f"{name}{i}" for i in range(count) for name in "SI")

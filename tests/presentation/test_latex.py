@@ -81,7 +81,7 @@ class Patches(je.Model):
             "infection": je.Infection("S", "I", force * y.S * jnp.exp(-y.I.sum() / y.total)),
             "recovery": je.Flow("I", "R", jnp.where(y.I < 5, 0.2, 0.1) * y.I + jnp.minimum(y.I, 3) / 7),
             "shedding": je.Flow(None, "W", 0.5 * y.I[0] + y.I[1] ** 2),
-            "decay": je.Flow("W", None, 0.3 * y.W),
+            "decay": je.Flow("W", None, 0.3 * y.W * self.mixing.reshape(2, 2, order="F")[0]),
             **je.movement("travel", y, self.travel),
         }
 

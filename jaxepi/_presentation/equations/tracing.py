@@ -136,12 +136,14 @@ def _product(operands: list[Tensor], settings: Mapping[str, Any], index: Indices
     return summed(summand, tuple(operands[0].shape[axis] for axis in contracted[0]), index)
 
 
-def _reshaped(tensor: Tensor, shape: Shape, index: Indices) -> sp.Expr:
-    """Only axes of length one may come and go."""
-    if [size for size in tensor.shape if size != 1] != [size for size in shape if size != 1]:
+def _reshaped(operands: list[Tensor], settings: Mapping[str, Any], index: Indices) -> sp.Expr:
+    """Axes may change places, but only those of length one may come and go."""
+    tensor, shape = operands[0], settings["new_sizes"]
+    axes = [axis for axis in settings["dimensions"] or range(len(tensor.shape)) if tensor.shape[axis] != 1]
+    if [tensor.shape[axis] for axis in axes] != [size for size in shape if size != 1]:
         raise NoFormula
-    ones = {axis: sp.S.One for axis, size in enumerate(tensor.shape) if size == 1}
-    return tensor.at(_placed(len(tensor.shape), ones, (i for i, size in zip(index, shape, strict=True) if size != 1)))
+    kept = dict(zip(axes, (i for i, size in zip(index, shape, strict=True) if size != 1), strict=True))
+    return tensor.at([kept.get(axis, sp.S.One) for axis in range(len(tensor.shape))])
 
 
 def _sliced(operands: list[Tensor], settings: Mapping[str, Any], index: Indices) -> sp.Expr:
@@ -174,7 +176,7 @@ _ARRANGING: dict[str, Callable[[list[Tensor], Mapping[str, Any], Indices], Any]]
     "integer_pow": lambda x, s, index: power(x[0].at(index), sp.Integer(s["y"])),
     "broadcast_in_dim": lambda x, s, index: x[0].at([index[axis] for axis in s["broadcast_dimensions"]]),
     "transpose": lambda x, s, index: x[0].at([index[axis] for axis in np.argsort(s["permutation"])]),
-    "reshape": lambda x, s, index: _reshaped(x[0], s["new_sizes"], index),
+    "reshape": _reshaped,
     "squeeze": lambda x, s, index: x[0].at(_placed(len(x[0].shape), dict.fromkeys(s["dimensions"], sp.S.One), index)),
     "iota": lambda x, s, index: index[s["dimension"]] - 1,
 }
