@@ -159,9 +159,10 @@ def _through_growing_horizon(objective: Objective, z: Vector, max_iterations: in
     rows = max(len(z) + 3, len(ends) // 10)
     while rows < len(ends):
         until = float(ends[rows - 1])
-        z = objective(z, until=until, reset_spreads=True).z
+        start = objective(z, until=until, reset_spreads=True)
         # What these rows say nothing about must stay where it is.
-        held = _anchored(functools.partial(objective, until=until), z, np.ones_like(z))
-        z = descend(objective, held, held(z), min(20, max_iterations), 0.3).point.z
+        held = _anchored(functools.partial(objective, until=until), start.z, np.ones_like(z))
+        at_rest = start.plus(0.0, np.zeros_like(z), np.eye(len(z)))  # `held(start.z)`, without a second solve
+        z = descend(objective, held, at_rest, min(20, max_iterations), 0.3).point.z
         rows = round(1.5 * rows)
     return objective(z, reset_spreads=True)
