@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..kernels import fold
-from ..precision import by_precision, epsilon, negligible
+from ..precision import by_precision, epsilon, float_type, negligible
 from ..shapes import Matrix, Scalar
 
 Stack = Float[Array, "n n slices"]
@@ -51,7 +51,7 @@ class _Wide(NamedTuple):
 
 def _format() -> tuple[Any, int, int]:
     """The integers as wide as a float, the bits of its mantissa, and the bias of its exponent (IEEE 754)."""
-    info = jnp.finfo(jnp.result_type(float))
+    info = jnp.finfo(float_type())
     return jnp.result_type(int), info.nmant, info.maxexp - 1
 
 

@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import sympy as sp
 from sympy.core.parameters import distribute
 
 from ..._formats.symbolic import CALLS, ENTRYWISE, ENTRYWISE_CALLS, Interpreter, NoFormula, power
 from ..._network.layout import Shape
+from ..._numerics.precision import float_type
 from ..._numerics.ratios import SMOOTH
 from .symbols import TIME, Indices, Named, Tensor, Unknown, labels, number, summed
 
@@ -38,7 +38,7 @@ class Tracer(Interpreter[Tensor]):
 
     def read(self, fn: Callable[[Any], Any], inputs: Any) -> Any:
         """`fn(inputs)` for a tree of tensors."""
-        like = jax.tree.map(lambda tensor: jax.ShapeDtypeStruct(tensor.shape, jnp.result_type(float)), inputs)
+        like = jax.tree.map(lambda tensor: jax.ShapeDtypeStruct(tensor.shape, float_type()), inputs)
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(like)
         # Left to itself SymPy would multiply out 0.5 (1 + x).
         with distribute(False), np.errstate(all="ignore"):

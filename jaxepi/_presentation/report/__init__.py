@@ -23,6 +23,7 @@ from ..._files import PathLike, atomic_path
 from ..._model.file_model import FileModel
 from ..._model.model import Model, check_model
 from ..._network.declarations import as_time
+from ..._numerics.precision import float_type
 from ..._studies.progress import progress_bar
 from ..equations.notations import escaped
 from . import courses, estimates, invasion, outbreak, structure
@@ -190,7 +191,7 @@ def _versions(findings: Findings) -> Html:
         ("Time courses, rtol", f"{method.rtol:g}"),
         ("Time courses, solver", type(method.solver).__name__),
         ("Endemic orbit, rtol", f"{checked_settings(1, None, MAX_STEPS).rtol:g}"),
-        ("Numbers", str(jnp.result_type(float))),
+        ("Numbers", str(float_type())),
         ("Device", jax.default_backend()),
     ]
     return tag("div", table(("Software", "Version"), versions), table(("Setting", "Value"), tolerances), kind="columns")

@@ -15,7 +15,7 @@ from ..._analysis.endemic.recurrence import Recurrence, Settings
 from ..._analysis.endemic.structure import conserved_totals, in_use
 from ..._compilation import compiled
 from ..._model.model import Model
-from ..._numerics.precision import by_precision, epsilon
+from ..._numerics.precision import by_precision, epsilon, float_type
 
 Place = Float[np.ndarray, " n+1"]
 Occupied = Bool[np.ndarray, " n"]
@@ -84,7 +84,7 @@ class Curves:
         return _replaced(self.model, changes if y is None else changes | {"initial": self.state(y)})
 
     def local(self, y: Float[np.ndarray, " n"], share: float) -> Local:
-        value = np.asarray(self.value(share), dtype=jnp.result_type(float))
+        value = np.asarray(self.value(share), dtype=float_type())
         return Local(*jax.device_get(_local(self.model, self.name, self.settings, value, y)))
 
     def correct(self, u: Place, occupied: Occupied, normal: Place) -> Point | None:

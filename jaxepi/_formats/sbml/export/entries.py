@@ -11,6 +11,7 @@ import numpy as np
 import sympy as sp
 from sympy.core.parameters import distribute
 
+from ...._numerics.precision import float_type
 from ...._numerics.ratios import SMOOTH
 from ...symbolic import CALLS, ENTRYWISE, ENTRYWISE_CALLS, Interpreter, NoFormula, number, power
 
@@ -124,7 +125,7 @@ class EntryTracer(Interpreter[Entries]):
 
     def read(self, fn: Callable[[Any], Any], inputs: Any) -> Any:
         """`fn(inputs)` for a tree of arrays of formulas."""
-        like = jax.tree.map(lambda entries: jax.ShapeDtypeStruct(entries.shape, jnp.result_type(float)), inputs)
+        like = jax.tree.map(lambda entries: jax.ShapeDtypeStruct(entries.shape, float_type()), inputs)
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(like)
         with distribute(False), np.errstate(all="ignore"):
             return jax.tree.unflatten(jax.tree.structure(shapes), self._run(closed, jax.tree.leaves(inputs)))
