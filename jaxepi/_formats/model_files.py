@@ -5,6 +5,7 @@ from collections import OrderedDict
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._errors import ModelError, shorten, unknown
@@ -35,6 +36,8 @@ _SECTIONS += ("events",)
 _STAY = re.compile(r"after\s+(?=[\w.(])|after(?=\()")
 
 
+# A file holds only constants, which must be known to be checked, even if it is loaded under `jit`.
+@jax.ensure_compile_time_eval()
 def read_model(source: Source) -> FileModel | Renewal:
     _check_layout(source)
     if "renewal" in source.content:

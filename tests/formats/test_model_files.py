@@ -1,5 +1,6 @@
 import contextlib
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -34,6 +35,11 @@ def test_files_from_windows_load_like_clean_ones(tmp_path, encoding):
 def test_reserved_and_greek_names_are_ordinary(tmp_path):
     model = from_text(tmp_path, SIR.replace("beta", "β").replace("gamma", "lambda"))
     assert je.r0(model) == pytest.approx(2.5)
+
+
+def test_a_file_may_be_loaded_under_jit(tmp_path):
+    found = jax.jit(jax.value_and_grad(lambda gamma: je.r0(from_text(tmp_path, SIR).replace(gamma=gamma))))(0.25)
+    assert found == pytest.approx((2, -8))
 
 
 def test_initial_values_follow_the_parameters_that_they_name(tmp_path):
